@@ -1,0 +1,203 @@
+"""Turn text into dates. The order of day and month is proved by the column or given, never guessed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from xqcvx.files._table import CellError, Findings, ReadOptions, quoted
+
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_MONTHS = {name[:size]: i for i, name in enumerate(_MONTH_NAMES, start=1) for size in (3, 4, 9)}
+_NAME = rf"(?P<month>{'|'.join(_MONTHS)})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?P<year>\d{4})"
+_GAP = r"[-/., ]*"
+_FORMS = tuple(
+    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?{form}", re.IGNORECASE)
+    for form in (
+        rf"{_YEAR}[-/. 年] ?(?P<month>\d\d?)[-/. 月] ?{_DAY}[.日]?",
+        rf"(?P<first>\d\d?)[-/. ] ?(?P<second>\d\d?)[-/. ] ?{_YEAR}",
+        rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}",
+        rf"{_NAME}{_GAP}{_DAY}[-/., ]+{_YEAR}",
+        rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+        rf"{_YEAR}(?:[-/](?P<month>\d\d?))?",
+        rf"(?P<month>\d\d?)[-/]{_YEAR}",
+        rf"{_NAME}{_GAP}{_YEAR}",
+    )
+)
+_SHORT_YEAR = re.compile(r"\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\1\d\d")
+_CLOCK = re.compile(
+    r"(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?"
+    r" ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>[0-5]\d)?)?$",
+    re.IGNORECASE,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_EPOCH = datetime(1970, 1, 1)
+_UNIT = "datetime64[us]"
+_NOT_A_DATE = (
+    "is not a date. Correct it, give its layout with --date-format, or declare it missing with --na."
+)
+
+Fields = dict[str, str]
+
+
+def is_date(text: str) -> bool:
+    """Whether the text has the shape of a date, valid or not."""
+    day = _split(text)[0]
+    return bool(_fields(day) or _SHORT_YEAR.fullmatch(day) or _ISO.match(text))
+
+
+def fits_format(text: str, date_format: str) -> bool:
+    return not _with_format([text], date_format).isna()[0]
+
+
+def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings: Findings) -> np.ndarray:
+    if all(map(_ISO.fullmatch, texts)) and not (
+        options.date_format and texts and fits_format(texts[0], options.date_format)
+    ):
+        try:
+            return np.array(texts, dtype=_UNIT)
+        except ValueError:
+            pass  # The slower route reads 24:00 and names the cell at fault.
+    if options.date_format:
+        return _parse_formatted(texts, name, options.date_format, findings)
+    parts = [_split(text) for text in texts]
+    examples = {day: text for text, (day, _) in zip(reversed(texts), reversed(parts), strict=True)}
+    days = {day: _require_fields(day, examples[day]) for day in dict.fromkeys(day for day, _ in parts)}
+    order = options.date_order or _prove_order({examples[day]: fields for day, fields in days.items()})
+    if order and any("first" in fields for fields in days.values()):
+        leader = "day" if order == "dmy" else "month"
+        findings.notes.append(f"Dates in {quoted(name)} were read with the {leader} first.")
+    midnights = {day: _midnight(fields, order, examples[day]) for day, fields in days.items()}
+    clocks: dict[str, tuple[int, bool]] = {}
+    values = np.empty(len(texts), dtype=np.int64)
+    for position, (day, clock) in enumerate(parts):
+        if clock not in clocks:
+            clocks[clock] = _time_of_day(clock, texts[position])
+            if clocks[clock][1] != clocks[parts[0][1]][1]:
+                raise CellError(
+                    texts[position],
+                    f"and {quoted(texts[0])} differ in having a time zone. Give one to all or to none.",
+                )
+        values[position] = midnights[day] + clocks[clock][0]
+    if any(zoned for _, zoned in clocks.values()):
+        findings.notes.append(f"Times in {quoted(name)} have a time zone and were converted to UTC.")
+    return values.view(_UNIT)
+
+
+def _split(text: str) -> tuple[str, str]:
+    clock = _CLOCK.search(text) if ":" in text else None
+    return (text[: clock.start()], clock[0]) if clock else (text, "")
+
+
+@lru_cache(maxsize=1024)
+def _fields(day: str) -> Fields | None:
+    match = next(filter(None, (form.fullmatch(day) for form in _FORMS)), None)
+    return {key: value for key, value in match.groupdict().items() if value} if match else None
+
+
+def _require_fields(day: str, text: str) -> Fields:
+    if fields := _fields(day):
+        return fields
+    if short := _SHORT_YEAR.fullmatch(day):
+        layout = short[1].join(["%d", "%m" if short[2].isdigit() else "%b", "%y"])
+        raise CellError(
+            text,
+            "has a two-digit year, which leaves the order and the century open. Give the layout, such as "
+            f"--date-format '{layout}{' %H:%M' if day != text else ''}', or save four-digit years.",
+        )
+    if re.fullmatch(r"\d{5}([.,]\d+)?", day):
+        raise CellError(text, "may be a spreadsheet's day number. Format the column as dates and save again.")
+    raise CellError(text, _NOT_A_DATE)
+
+
+def _prove_order(dates: dict[str, Fields]) -> str | None:
+    pairs = {text: (int(f["first"]), int(f["second"])) for text, f in dates.items() if "first" in f}
+    day_first = next((text for text, (first, second) in pairs.items() if first > 12 >= second), None)
+    month_first = next((text for text, (first, second) in pairs.items() if second > 12 >= first), None)
+    if day_first and month_first:
+        raise CellError(
+            month_first, f"has the month first, but {quoted(day_first)} has the day first. Use one order."
+        )
+    if day_first or month_first:
+        return "dmy" if day_first else "mdy"
+    for text, (first, second) in pairs.items():
+        if first != second and max(first, second) <= 12:
+            raise CellError(
+                text, "may have the day or the month first. Choose with --date-order dmy or --date-order mdy."
+            )
+    return None
+
+
+def _midnight(fields: Fields, order: str | None, text: str) -> int:
+    """Microseconds from 1970 to the start of the day."""
+    day, month = fields.get("day", "1"), fields.get("month", "1")
+    if "first" in fields:
+        day, month = fields["first"], fields["second"]
+        if order == "mdy":
+            day, month = month, day
+    try:
+        date = datetime(int(fields["year"]), _MONTHS.get(month.lower()) or int(month), int(day))
+    except ValueError:
+        reading = f" in the order {order} (--date-order)" if order and "first" in fields else ""
+        raise CellError(
+            text, f"is not a day of the calendar{reading}. Correct it, or declare it missing with --na."
+        ) from None
+    return (date - _EPOCH).days * 86_400_000_000
+
+
+def _time_of_day(clock: str, text: str) -> tuple[int, bool]:
+    """Microseconds from midnight, in UTC if there is a zone, and whether there is one."""
+    match = _CLOCK.match(clock)
+    if match is None:
+        return 0, False
+    hour, minute = int(match["hour"]), int(match["minute"])
+    second = float((match["second"] or "0").replace(",", "."))
+    # Loggers write the end of a day as 24:00.
+    if minute > 59 or second >= 61 or (hour, minute, second) > (24, 0, 0) or (match["half"] and hour > 12):
+        raise CellError(text, "has an impossible time of day. Correct it, or declare it missing with --na.")
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"][0] in "pP" else 0)
+    if match["sign"]:
+        offset = 60 * int(match["zone_hour"]) + int(match["zone_minute"] or 0)
+        minute -= offset if match["sign"] == "+" else -offset
+    return round(1e6 * (3600 * hour + 60 * minute + second)), bool(match["zone"])
+
+
+def _with_format(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
+    # pandas reads these two words as the present moment, whatever the format.
+    texts = ["" if text in ("now", "today") else text for text in texts]
+    try:
+        return pd.to_datetime(texts, format=date_format, errors="coerce", utc=True).tz_localize(None)
+    except (ValueError, re.error) as error:
+        raise ValueError(
+            f"--date-format {quoted(date_format)} is not valid. Use codes such as '%d/%m/%Y %H:%M'."
+        ) from error
+
+
+def _parse_formatted(texts: Sequence[str], name: str, date_format: str, findings: Findings) -> np.ndarray:
+    dates = _with_format(texts, date_format)
+    if dates.hasnans:
+        raise CellError(
+            texts[int(dates.isna().argmax())],
+            f"does not fit --date-format {quoted(date_format)}. Correct it, or declare it missing with --na.",
+        )
+    if "%z" in date_format.lower():
+        findings.notes.append(f"Times in {quoted(name)} have a time zone and were converted to UTC.")
+    if "%y" in date_format:
+        remarks = findings.doubts if dates.max() > pd.Timestamp.now() else findings.notes
+        remarks.append(
+            f"Two-digit years in {quoted(name)} were read as {dates.min().year} to {dates.max().year}. "
+            "If that is wrong, save the file with four-digit years."
+        )
+    return dates.to_numpy(dtype=_UNIT)

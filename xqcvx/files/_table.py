@@ -1,0 +1,148 @@
+"""What the reader takes and returns, and what its parts pass to each other."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+Kind = Literal["number", "label", "date", "auto"]
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 10_000
+MAX_BYTES = 4 * 2**30
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Settings for what a file leaves ambiguous. Each mirrors the command-line flag of its name."""
+
+    na: Sequence[str] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+
+    def __post_init__(self) -> None:
+        codes = [self.na] if isinstance(self.na, str) else self.na or ()
+        object.__setattr__(self, "na", tuple(str(code).strip() for code in codes))
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
+            if len(delimiter) != 1 or delimiter in '"\r\n':
+                raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+            object.__setattr__(self, "delimiter", delimiter)
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, UnicodeError):
+                raise ValueError(
+                    f"--encoding {self.encoding!r} is unknown. Use a name such as utf-8, utf-16 or cp1252."
+                ) from None
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise ValueError(f"--date-order must be dmy or mdy, not {self.date_order!r}.")
+        if self.date_order and self.date_format:
+            raise ValueError("Give --date-order or --date-format, not both.")
+        if self.date_format is not None and "%" not in self.date_format:
+            raise ValueError(f"--date-format takes codes such as '%d/%m/%Y', not {self.date_format!r}.")
+        if self.header_line is not None and self.header_line < 1:
+            raise ValueError(f"--header-line counts from 1, so it cannot be {self.header_line}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The requested columns of a file, with an account of every row.
+
+    Attributes
+    ----------
+    frame
+        The columns under the file's own trimmed names, as float64, naive datetime64 or str.
+    names
+        The column of `frame` for each requested name.
+    kinds
+        What each column of `frame` was read as. Never "auto".
+    lines
+        For each row of `frame`, its line in a text file or its row in a sheet or Parquet file, from 1.
+    complete
+        For each row of `frame`, whether it has every value. All true without `keep_incomplete`.
+    rows_read
+        Rows below the header: `len(frame) + sum(dropped.values())`.
+    dropped
+        Rows dropped, by cause. A row counts once, under its first cause.
+    notes
+        Sentences on what was detected and dropped, to show to the user.
+    """
+
+    frame: pd.DataFrame
+    names: dict[str, str]
+    kinds: dict[str, Kind]
+    lines: np.ndarray
+    complete: np.ndarray
+    rows_read: int
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+
+
+@dataclass
+class Findings:
+    """What one read has to tell the user. Doubts become warnings once the read has succeeded."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
+class Cells:
+    """The requested columns as a format holds them, before text becomes numbers and dates."""
+
+    names: dict[str, str]
+    columns: dict[str, np.ndarray]
+    lines: np.ndarray
+    line_word: str = "line"
+    delimiter: str | None = None
+    first_rows: Sequence[Sequence[object]] = ()
+    guessed_encoding: str | None = None
+
+
+class CellError(Exception):
+    """A fault in one cell. The caller knows the cell's line and column, and adds them."""
+
+    def __init__(self, value: object, complaint: str) -> None:
+        super().__init__(value, complaint)
+        self.value = value
+        self.complaint = complaint
+
+
+def quoted(value: object, limit: int = 60) -> str:
+    """Show a user's text inside a one-line message."""
+    text = str(value)
+    return repr(text if len(text) <= limit else text[: limit - 3] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_size(*, rows: int = 0, columns: int = 0, size: int = 0) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(f"The file is past the limit of {MAX_ROWS:,} rows. Split it or take a sample.")
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"The file is past the limit of {MAX_COLUMNS:,} columns. Save only the columns that you need."
+        )
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The file is past the limit of {MAX_BYTES / 2**30:g} GiB. Save only the columns that you need."
+        )
