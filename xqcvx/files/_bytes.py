@@ -26,7 +26,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
 )
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b]")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
 def load(source: str | os.PathLike[str]) -> bytes:

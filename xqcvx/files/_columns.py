@@ -33,6 +33,8 @@ class ColumnReader:
             return "date", stored
         if stored.dtype.kind == "f":
             return "number", self._screen(stored, ".")
+        if self._may_be_clean(kind) and (clean := _numbers.parse_clean(stored.tolist())) is not None:
+            return "number", self._screen(clean, ".")
         codes, distinct = pd.factorize(stored)
         texts = list(map(trim, distinct))
         try:
@@ -47,6 +49,11 @@ class ColumnReader:
         except CellError as error:
             row = int(np.argmax(codes == texts.index(str(error.value))))
             raise self._fault(row, error.value, error.complaint) from None
+
+    def _may_be_clean(self, kind: Kind) -> bool:
+        may_be_date = self.options.date_format or _DATE_NAME.search(self.name)
+        is_numeric = kind == "number" or (kind == "auto" and not may_be_date)
+        return is_numeric and self.cells.delimiter is not None and self.options.decimal != ","
 
     def _fault(self, row: int, value: object, complaint: str) -> ValueError:
         place = f"{self.cells.line_word.capitalize()} {self.cells.lines[row]}, column {quoted(self.name)}"

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -18,7 +19,10 @@ _NOT_A_WORKBOOK = (
     "The file is a zip archive or a damaged workbook. Unpack it, or save it again as xlsx or CSV."
 )
 # Both XML parsers that openpyxl may use raise a SyntaxError.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, EOFError, SyntaxError, TypeError, IndexError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, OSError, EOFError, SyntaxError),
+    *(LookupError, TypeError, ValueError, RuntimeError),
+)
 
 
 def read_excel(raw: bytes, wanted: Collection[str], options: ReadOptions, findings: Findings) -> Cells:
@@ -31,13 +35,20 @@ def read_excel(raw: bytes, wanted: Collection[str], options: ReadOptions, findin
     with warnings.catch_warnings():
         # These are about styles and extensions that openpyxl would lose on saving.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        try:
-            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                check_size(size=sum(member.file_size for member in archive.infolist()))
+        with _reporting_damage(), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        check_size(size=size)
+        with _reporting_damage():
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            return _read_book(book, wanted, options, findings)
-        except _DAMAGE as error:
-            raise ValueError(_NOT_A_WORKBOOK) from error
+        return _read_book(book, wanted, options, findings)
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(_NOT_A_WORKBOOK) from error
 
 
 def _read_book(book: Any, wanted: Collection[str], options: ReadOptions, findings: Findings) -> Cells:
@@ -80,8 +91,13 @@ def _sheets(book: Any, name: str | None) -> list[Any]:
     raise ValueError(f"There is no sheet {quoted(name)}. --sheet can be one of: {titles}.")
 
 
+def _stored_rows(sheet: Any) -> Iterator[tuple[object, ...]]:
+    with _reporting_damage():
+        yield from sheet.iter_rows(values_only=True)
+
+
 def _rows(sheet: Any) -> Iterator[tuple[int, list[object]]]:
-    for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for number, row in enumerate(_stored_rows(sheet), start=1):
         check_size(rows=number - 1)
         yield number, [_plain(cell) for cell in row]
 

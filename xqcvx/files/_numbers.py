@@ -102,6 +102,16 @@ def choose_mark(
     )
 
 
+def parse_clean(cells: list[str]) -> np.ndarray | None:
+    """The quick route, for a column of nothing but plain numbers whose first cells prove a decimal point."""
+    if not any(_proven_mark(cell) == "." for cell in cells[:100]) or _NOT_PLAIN.search("".join(cells)):
+        return None
+    try:
+        return np.fromiter(map(float, cells), dtype=float, count=len(cells))
+    except ValueError:
+        return None
+
+
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray:
     joined = "".join(texts)
     if not _NOT_PLAIN.search(joined if mark == "." else joined.replace(".", "?").replace(",", ".")):
