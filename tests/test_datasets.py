@@ -120,9 +120,7 @@ def test_download_happens_once(server, synthetic):
     assert [path.name for path in server.cache.iterdir()] == ["beijing_pm25.csv"]
 
 
-@pytest.mark.parametrize(
-    "fault", ["404", "stopped after", "zip file", "43,823 rows", "for 2011", "timed out"]
-)
+@pytest.mark.parametrize("fault", ["404", "stopped after", "zip file", "43,823 rows", "for 2011", "timed out"])
 def test_failed_download_says_how_to_get_the_file(server, synthetic, monkeypatch, fault):
     if fault == "404":
         server.status = 404

@@ -62,9 +62,7 @@ def test_parquet_types(read):
         g=[1, None, 2, 3],
         site=pa.array(list("abab")).dictionary_encode(),
     )
-    table = read(
-        content, {"Y": "auto", "day": "auto", "at": "auto", "g": "label", "site": "auto"}, na=["-999.9"]
-    )
+    table = read(content, {"Y": "auto", "day": "auto", "at": "auto", "g": "label", "site": "auto"}, na=["-999.9"])
     days = [pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-04")]
     expected = {"y": [1.5, 4], "day": days, "at": days, "g": ["1", "3"], "site": ["a", "b"]}
     assert table.frame.to_dict("list") == expected

@@ -54,14 +54,10 @@ def test_context_settles_the_decimal_mark(read):
         assert read("v\tw\n1.234\t1\n2.345\t1\n", NUMBER).frame["v"][0] == 1.234
 
 
-@pytest.mark.parametrize(
-    "cell", ["T", "<0.1", "1_000", "1,5", "1 2", "5%", "1e", "2²", "inf", "-Inf", "1e999"]
-)
+@pytest.mark.parametrize("cell", ["T", "<0.1", "1_000", "1,5", "1 2", "5%", "1e", "2²", "inf", "-Inf", "1e999"])
 @pytest.mark.parametrize("kind", [NUMBER, AUTO])
 def test_bad_number_is_reported_with_line_and_value(refusal, cell, kind):
-    assert refusal(column(["0.5", "0.5", "2", cell, "3", cell]), kind).startswith(
-        f"Line 5, column 'v': {cell!r}"
-    )
+    assert refusal(column(["0.5", "0.5", "2", cell, "3", cell]), kind).startswith(f"Line 5, column 'v': {cell!r}")
 
 
 def test_mixed_currencies_are_refused(refusal):

@@ -154,8 +154,7 @@ class ColumnReader:
         columns += [tuple(pd.unique(column)[:_SAMPLE]) for column in self.cells.columns.values()]
         texts = ([trim(cell) for cell in column if isinstance(cell, str)] for column in columns)
         return _numbers.marks_used(
-            [text for text, keep in zip(column, self._present(column), strict=True) if keep]
-            for column in texts
+            [text for text, keep in zip(column, self._present(column), strict=True) if keep] for column in texts
         )
 
     def _screen(self, values: np.ndarray, mark: str) -> np.ndarray:

@@ -44,9 +44,7 @@ _CLOCK = re.compile(
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _EPOCH = datetime(1970, 1, 1)
 _UNIT = "datetime64[us]"
-_NOT_A_DATE = (
-    "is not a date. Correct it, give its layout with --date-format, or declare it missing with --na."
-)
+_NOT_A_DATE = "is not a date. Correct it, give its layout with --date-format, or declare it missing with --na."
 
 Fields = dict[str, str]
 
@@ -126,9 +124,7 @@ def _prove_order(dates: dict[str, Fields]) -> str | None:
     day_first = next((text for text, (first, second) in pairs.items() if first > 12 >= second), None)
     month_first = next((text for text, (first, second) in pairs.items() if second > 12 >= first), None)
     if day_first and month_first:
-        raise CellError(
-            month_first, f"has the month first, but {quoted(day_first)} has the day first. Use one order."
-        )
+        raise CellError(month_first, f"has the month first, but {quoted(day_first)} has the day first. Use one order.")
     if day_first or month_first:
         return "dmy" if day_first else "mdy"
     for text, (first, second) in pairs.items():

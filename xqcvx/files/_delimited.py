@@ -83,9 +83,7 @@ def _swallows_rows(row: list[str], delimiter: str) -> bool:
     return any("\n" in cell and cell.count(delimiter) >= len(row) - 1 for cell in row)
 
 
-def _find_layout(
-    text: bytes, wanted: Collection[str], options: ReadOptions
-) -> tuple[str, Record, list[list[str]]]:
+def _find_layout(text: bytes, wanted: Collection[str], options: ReadOptions) -> tuple[str, Record, list[list[str]]]:
     """Choose delimiter and header together. Return them with the first rows below the header."""
     declared = _DECLARATION.match(text)
     given = options.delimiter or (declared[1].decode("latin-1") if declared else None)

@@ -15,9 +15,7 @@ from xqcvx.files._header import SEARCHED_ROWS, find_header, fold
 from xqcvx.files._rows import collect
 from xqcvx.files._table import Cells, Findings, ReadOptions, check_size, quoted
 
-_NOT_A_WORKBOOK = (
-    "The file is a zip archive or a damaged workbook. Unpack it, or save it again as xlsx or CSV."
-)
+_NOT_A_WORKBOOK = "The file is a zip archive or a damaged workbook. Unpack it, or save it again as xlsx or CSV."
 # Both XML parsers that openpyxl may use raise a SyntaxError.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, SyntaxError),

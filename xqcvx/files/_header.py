@@ -31,9 +31,7 @@ def trim(cell: object) -> str:
     if cell is None:
         return ""
     text = str(cell)
-    return (
-        text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
-    )
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
 def fold(name: str) -> str:

@@ -29,9 +29,7 @@ LABEL_SPELLINGS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 10) for decimals in range(4)]
 _FILLS = [7777.0, 8888.0, 32767.0, 32768.0, 65535.0, 2147483647.0, 2147483648.0, 1e20, 1e30, 9.96921e36]
-_CODES = np.array(
-    [-9.0, -9.9, -9.99, -888.0, -777.0, *(sign * c for c in _NINES + _FILLS for sign in (1, -1))]
-)
+_CODES = np.array([-9.0, -9.9, -9.99, -888.0, -777.0, *(sign * c for c in _NINES + _FILLS for sign in (1, -1))])
 _NEIGHBOURS = 6
 
 

@@ -28,8 +28,7 @@ def read_parquet(raw: bytes, wanted: Mapping[str, Kind]) -> Cells:
     except (pa.ArrowException, OSError) as error:
         raise ValueError("The Parquet file is damaged or cut short. Write or copy it again.") from error
     columns = {
-        name: _to_array(table[stored[positions[name]]], name, wanted[request])
-        for request, name in names.items()
+        name: _to_array(table[stored[positions[name]]], name, wanted[request]) for request, name in names.items()
     }
     return Cells(names, columns, np.arange(1, table.num_rows + 1), "row")
 

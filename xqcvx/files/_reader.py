@@ -49,9 +49,7 @@ def read(
         raise ValueError(f"No row has a value in all of {', '.join(map(quoted, series))}. Use fewer columns.")
     if findings.dropped:
         causes = "; ".join(f"{' '.join(cause.split())}: {n:,}" for cause, n in findings.dropped.items())
-        findings.notes.append(
-            f"Dropped {findings.dropped.total():,} of {counted(rows_read, 'row')} ({causes})."
-        )
+        findings.notes.append(f"Dropped {findings.dropped.total():,} of {counted(rows_read, 'row')} ({causes}).")
     for doubt in findings.doubts:
         warnings.warn(doubt, DataWarning, stacklevel=3)
     return Table(

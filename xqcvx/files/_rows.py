@@ -32,9 +32,7 @@ def collect(
         f" The header was taken from {line_word} {header_line}; --header-line changes that.{advice}",
     )
     if header_line > 1:
-        findings.notes.append(
-            f"The column names are on {line_word} {header_line}; what is above was skipped."
-        )
+        findings.notes.append(f"The column names are on {line_word} {header_line}; what is above was skipped.")
     titles = column_names(header_cells)
     padded = width > len(header_cells)
     columns: dict[str, list[object]] = {name: [] for name in positions}

@@ -139,9 +139,7 @@ def check_size(*, rows: int = 0, columns: int = 0, size: int = 0) -> None:
     if rows > MAX_ROWS:
         raise ValueError(f"The file is past the limit of {MAX_ROWS:,} rows. Split it or take a sample.")
     if columns > MAX_COLUMNS:
-        raise ValueError(
-            f"The file is past the limit of {MAX_COLUMNS:,} columns. Save only the columns that you need."
-        )
+        raise ValueError(f"The file is past the limit of {MAX_COLUMNS:,} columns. Save only the columns that you need.")
     if size > MAX_BYTES:
         raise ValueError(
             f"The file is past the limit of {MAX_BYTES / 2**30:g} GiB. Save only the columns that you need."

@@ -1,0 +1,1 @@
+"""Knots, design matrices, penalties and terms. Nothing here knows the response."""

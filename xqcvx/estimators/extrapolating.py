@@ -1,0 +1,302 @@
+"""What the two extrapolating estimators add: the tail index, and answers that follow from a whole tail."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from xqcvx._runtime import single_threaded
+from xqcvx._types import Array
+from xqcvx.estimators.assembly import Note, check_level
+from xqcvx.estimators.base import BandOptions, SplineEstimator, warn
+from xqcvx.estimators.calendar import yearly_coverage
+from xqcvx.estimators.covariates import Covariate, Table, as_numbers
+from xqcvx.estimators.results import Band
+from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
+from xqcvx.inference import bands, inversion, shapes
+from xqcvx.inference.index_test import IndexTest, constant_index_test
+from xqcvx.inference.linearised import Fit, Linearised, Target
+from xqcvx.inference.tail import fit_tail
+from xqcvx.smoothing.selection import Curve, Rule
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FAR_BEYOND = 20  # record lengths
+_MOST_AVERAGED_POINTS = 5000
+
+
+class ExtrapolatingEstimator(SplineEstimator):
+    _flips = True
+
+    def _largest_modelled_tail(self) -> float:
+        """Above this tail probability the model has no formula to invert."""
+        return 1.0
+
+    def _median(self) -> Curve | Rule:
+        """The median curve, or the rule to fit it by."""
+        raise NotImplementedError
+
+    def _support_notes(self, fit: Any, tail: float) -> Iterator[Note]:
+        records = 1 / (fit.sample.effective_size * min(tail, 1 - tail))
+        if records > _FAR_BEYOND:
+            yield (
+                SparseTailWarning,
+                (
+                    f"A tail probability of {min(tail, 1 - tail):.3g} is reached once in {records:,.0f} samples "
+                    "of this size. The answer rests on the tail keeping its form far beyond the data, which no band "
+                    "can check."
+                ),
+            )
+
+    def _is_extrapolated(self, target: Target) -> bool:
+        return True
+
+    def _evaluate(self, fit: Fit, points: Array, target: Target) -> Array:
+        design = fit.sample.design
+        if target.kind == "index":
+            return fit.evaluate(design.clamp(points), target)
+
+        def inside(at: Array, rows: Array) -> Array:
+            if np.ndim(target.tail):
+                return fit.evaluate(at, replace(target, tail=target.tail[rows]))
+            if target.kind == "quantile" and self._is_extrapolated(target):
+                return shapes.projected(design, at, lambda nodes: fit.evaluate(nodes, target))
+            return fit.evaluate(at, target)
+
+        return np.clip(bands.continued(fit, points, inside), *self._bounds())
+
+    def _linearise(self, points: Array, target: Target) -> Linearised:
+        fit = self._fitted.fit
+        if target.kind == "index":
+            return fit.linearise(fit.sample.design.clamp(points), target)
+
+        def inside(at: Array, rows: Array) -> Linearised:
+            return fit.linearise(at, replace(target, tail=target.tail[rows]) if np.ndim(target.tail) else target)
+
+        expansion = bands.continued_expansion(fit, points, inside)
+        if not shapes.shaped_blocks(fit.sample.design) or target.kind != "quantile":
+            return expansion
+        # The shape moves the estimate, and leaves the limits where they were.
+        shaped = self._evaluate(fit, points, target)
+        return replace(expansion, estimate=shaped, bias=expansion.bias + shaped - expansion.estimate)
+
+    def _explain_undefined(self, values: Array) -> None:
+        if np.isinf(values).any():
+            warn(
+                f"The result is infinite at {np.isinf(values).mean():.0%} of x, where the tail index is 1 or more "
+                "and the tail has no mean. Report a quantile there.",
+                UndefinedResultWarning,
+            )
+        elif np.isnan(values).any():
+            warn(
+                f"The result is NaN at {np.isnan(values).mean():.0%} of x. {self._why_nan()}",
+                UndefinedResultWarning,
+            )
+
+    def _why_nan(self) -> str:
+        return "The tail index is too near 1 there for the shortfall to have a standard error."
+
+    def tail_index(self, X: Any) -> Array:
+        """The extreme value index at each row: positive for a heavy tail, negative for a bounded one."""
+        values = self._values(self._points(X), Target("index"))
+        self._explain_undefined(values)
+        return values
+
+    def tail_index_band(
+        self,
+        X: Any,
+        confidence: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        method: str = "plugin",
+        n_boot: int = 200,
+        random_state: Any = 0,
+    ) -> Band:
+        """A band for the tail index; the options are those of `band`."""
+        options = BandOptions(confidence, simultaneous, method, n_boot, random_state)
+        return self._band(self._points(X), Target("index"), options)
+
+    def expected_shortfall(self, X: Any, confidence: float = 0.95, *, quantile: float | None = None) -> Band:
+        """The mean of y beyond the quantile, with its interval. Infinite where the index is 1 or more."""
+        target, points = self._target(quantile, "shortfall"), self._points(X)
+        limit = min(self._largest_modelled_tail(), 0.5)
+        if target.tail > limit + 1e-12:
+            raise ValueError(
+                f"quantile leaves {target.tail:.3g} of the probability beyond it, and this model's tail covers "
+                f"at most {limit:.3g}; ask for a more extreme quantile, in the tail that was fitted."
+            )
+        band, options = self._band(points, target, BandOptions(confidence)), BandOptions(confidence)
+        with np.errstate(invalid="ignore"):
+            unbounded = np.isinf(band.estimate) | np.isnan(band.std_error) & ~np.isnan(band.estimate)
+        if np.isinf(self._bounds()[1]):
+            index = self._limits(
+                len(points),
+                lambda rows: self._linearise(points[rows], Target("index")),
+                lambda fit: self._evaluate(fit, points, Target("index")),
+                options,
+            )[0]
+            unbounded |= index.upper >= 1
+        if not unbounded.any():
+            return band
+        if np.isfinite(band.std_error[unbounded]).all():
+            message = f"At {unbounded.mean():.0%} of x the tail index may be 1 or more, so the interval is unbounded."
+            warn(message, UndefinedResultWarning)
+        # The shortfall lies beyond the quantile, so that band's near limit holds for it too.
+        inner = self._band(points, replace(target, kind="quantile"), options)
+        if self._fitted.units.scale > 0:
+            return replace(band, lower=np.fmax(band.lower, inner.lower), upper=np.where(unbounded, np.inf, band.upper))
+        return replace(band, lower=np.where(unbounded, -np.inf, band.lower), upper=np.fmin(band.upper, inner.upper))
+
+    def exceedance_probability(self, X: Any, value: Any, confidence: float = 0.95) -> Band:
+        """P(y > value | x), or P(y < value | x) for a model of the lower tail, with its interval.
+
+        The interval holds every probability whose quantile band contains `value`.
+        """
+        state, points = self._fitted, self._points(X)
+        values = as_numbers(np.full(len(points), value) if np.ndim(value) == 0 else value, "value")
+        if len(values) != len(points):
+            raise ValueError(f"X has {len(points):,} rows but value has {len(values):,}; pass one value, or one a row.")
+        if state.fit.sample.is_l1.any():
+            raise ValueError("This interval needs plug-in bands, which penalty='l1' lacks; use penalty='l2'.")
+        distinct, position = np.unique(np.column_stack([points, values]), axis=0, return_inverse=True)
+        points, values = distinct[:, :-1], state.units.to_standard(distinct[:, -1])
+        confidence = check_level(confidence, "confidence")
+
+        def limit(side: str) -> inversion.RowFunction:
+            def at(rows: Array, t: Array) -> Array:
+                def expand(part: Array) -> Linearised:
+                    return self._linearise(points[rows[part]], Target("quantile", expit(-t[part])))
+
+                limits = bands.plug_in_limits(expand, np.arange(len(rows)), state.fit.sample, confidence, False)
+                return np.clip(getattr(limits, side), *self._bounds())
+
+            return at
+
+        with single_threaded():
+            t = self._exceedance_logits(points, values)
+            high, low = (expit(-inversion.crossing(limit(side), values, t, 1e-5)) for side in ("upper", "lower"))
+        estimate = expit(-t)
+        if (inside := estimate > self._largest_modelled_tail() * (1 + 1e-6)).any():
+            warn(
+                f"The result is NaN at {inside.mean():.0%} of x, where value lies short of the modelled tail; "
+                "raise k, or use TailSpline.",
+                UndefinedResultWarning,
+            )
+        else:
+            self._explain_undefined(estimate)
+        estimate[inside] = np.nan
+        low, high = np.minimum(low, estimate)[position], np.maximum(high, estimate)[position]
+        std_error = (high - low) / (2 * bands.pointwise_critical(confidence))
+        return Band(estimate[position], low, high, 0 * std_error, std_error, confidence, False, "plugin")
+
+    def _exceedance_logits(self, points: Array, values: Array) -> Array:
+        """-logit of the probability beyond each standardised value."""
+
+        def quantiles(rows: Array, t: Array) -> Array:
+            return self._evaluate(self._fitted.fit, points[rows], Target("quantile", expit(-t)))
+
+        return inversion.crossing(quantiles, values, np.full(len(points), -logit(self._target().tail)))
+
+    def return_level(self, X: Any, period: float, *, per_year: float, confidence: float = 0.95) -> Band:
+        """The level passed on average once in `period` years, if all `per_year` observations a year had this x."""
+        tail = _return_tail(period, per_year)
+        return self.band(X, confidence, quantile=tail if self._fitted.units.scale < 0 else 1 - tail)
+
+    def overall_return_level(
+        self, period: Any, *, per_year: float | None = None, dates: Any = None, confidence: float = 0.95
+    ) -> Band:
+        """The level passed on average once in each `period` of years, with x varying as it did in the data.
+
+        `per_year` counts the observations in a year without gaps; for a record of one season, in that
+        season. Given the training rows' `dates`, or a date covariate, it is inferred or checked, and
+        months with more gaps are weighted up.
+        """
+        state, options = self._fitted, BandOptions(confidence)
+        per_year, shares = self._year(per_year, dates)
+        points, shares = _summarise(state.fit.sample.points, shares)
+        tails = [_return_tail(years, per_year) for years in np.ravel(period).tolist()]
+        if not tails:
+            raise ValueError("period is empty; pass one or more numbers of years.")
+        for category, message in self._support_notes(state.fit, min(tails)):
+            if message not in state.warnings:
+                warn(message, category)
+        if np.isnan(self._values(points, Target("quantile", np.full(len(points), tails[0])))).any():
+            raise ValueError(f"The overall level needs the tail at every observed x. {self._why_nan()}")
+
+        def overall(fit: Fit, tail: float) -> Linearised:
+            expansion, conditional = inversion.overall_quantile(fit, points, shares, tail)
+            outside = shares @ (conditional * (conditional > self._largest_modelled_tail())) / tail
+            if outside > 0.05 and fit is state.fit:
+                message = f"{outside:.0%} of this level's exceedances occur where it lies short of the modelled tail."
+                warn(f"{message} Raise k, or use TailSpline.", SparseTailWarning)
+            return expansion
+
+        def one(tail: float) -> tuple[bands.Limits, str]:
+            return self._limits(1, lambda _: overall(state.fit, tail), lambda fit: overall(fit, tail).estimate, options)
+
+        results = [one(tail) for tail in tails]
+        arrays = (np.concatenate([getattr(limits, name) for limits, _ in results]) for name in vars(results[0][0]))
+        return self._user_band(bands.Limits(*arrays), options, results[0][1])
+
+    def _year(self, per_year: float | None, dates: Any) -> tuple[float, Array]:
+        """The observations a year, and each training row's weight in a typical year."""
+        state = self._fitted
+        sample, days = state.fit.sample, state.days
+        if dates is not None:
+            days = Covariate("dates", 0, "date").encode(Table(dates).columns[0])
+            if len(days) != len(sample):
+                raise ValueError(
+                    f"dates has {len(days):,} values; pass one for each of the {len(sample):,} rows of positive weight."
+                )
+        if days is None:
+            if per_year is None:
+                raise ValueError("per_year is needed, as the model has no dates; pass it, or the rows' dates.")
+            return per_year, sample.weights
+        inferred, weights = yearly_coverage(days)
+        if isinstance(per_year, Real) and abs(per_year / inferred - 1) > 0.05:
+            warn(
+                f"per_year is {per_year:g}, but the dates show {inferred:.4g} observations in a full year of this "
+                f"record. If it covers one season, use {inferred:.4g}: the level is then that season's.",
+                DataWarning,
+            )
+        return inferred if per_year is None else per_year, sample.weights * weights
+
+    def test_constant_index(self) -> IndexTest:
+        """Test whether the tail index is the same at every x, as the paper assumes.
+
+        It is a score test in a generalized Pareto fit to the top tenth or so of the data.
+        """
+        sample = self._fitted.fit.sample
+        with single_threaded():
+            return constant_index_test(fit_tail(sample, self._median(), "middle", False, None).model)
+
+    def plot_diagnostics(self, **options: Any) -> "Figure":
+        """A QQ plot of the excesses, the index's stability, exceedance rates along x, and return levels."""
+        from xqcvx.plots import plot_diagnostics
+
+        return plot_diagnostics(self, **options)
+
+
+def _return_tail(period: Any, per_year: Any) -> float:
+    for name, value in (("period", period), ("per_year", per_year)):
+        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    if not 2 <= period * per_year < 1e14:
+        raise ValueError(f"period * per_year is {period * per_year:g} observations; it must be from 2 to 1e14.")
+    return 1 / (period * per_year)
+
+
+def _summarise(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The distinct points and their shares, thinned evenly if there are very many."""
+    distinct, position = np.unique(points, axis=0, return_inverse=True)
+    shares = np.bincount(position, weights) / weights.sum()
+    if len(distinct) <= _MOST_AVERAGED_POINTS:
+        return distinct, shares
+    # One point from each equal slice, at golden-ratio offsets so that no period in the order can alias.
+    slices = np.arange(_MOST_AVERAGED_POINTS)
+    marks = (slices + (slices * 0.6180339887498949 + 0.5) % 1) / _MOST_AVERAGED_POINTS
+    return distinct[np.searchsorted(np.cumsum(shares), marks)], np.full(len(slices), 1 / len(slices))

@@ -1,0 +1,188 @@
+"""TailSpline: the recommended estimator, for any tail."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._types import Array
+from xqcvx.estimators.assembly import Note, Units, check_choice, check_level
+from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.results import solver_facts
+from xqcvx.exceptions import DataWarning, SparseTailWarning
+from xqcvx.inference import shapes
+from xqcvx.inference.linearised import Target
+from xqcvx.inference.quantile import QuantileFit
+from xqcvx.inference.tail import TailFit, fit_tail
+from xqcvx.problems.certificate import Certificate
+from xqcvx.smoothing.sample import Sample
+from xqcvx.smoothing.selection import Curve, Rule
+from xqcvx.tails import fitting
+from xqcvx.tails.model import TailModel
+
+_FEW_EXCESSES = 50
+_LEAST_ROWS = 10
+_MOST_THRESHOLDS = 10
+
+
+class TailSpline(ExtrapolatingEstimator):
+    """Extreme quantile curves for heavy, light and bounded tails, with nothing to tune.
+
+    It fits the median and the spread to all the data, then several thresholds that borrow their
+    shape from those, and a generalized Pareto tail above each. The tails are averaged with weights
+    from the data. docs/tailspline.md states the model and where it fails.
+
+    Args:
+        quantile: the level; below 0.5 it asks for the lower tail.
+        threshold: "auto", or the level (or levels) of the threshold curve, such as 0.9.
+        index: "smooth" lets the tail index vary with x as far as the evidence goes; or "constant".
+        penalty, lam: as in QuantileSpline, for the median curve. The other curves always learn an l2 penalty.
+        solver: "auto", or "clarabel" to send every convex problem through cvxpy.
+
+    The other arguments are QuantileSpline's.
+    """
+
+    def __init__(
+        self,
+        quantile: float,
+        *,
+        threshold: Any = "auto",
+        index: str = "smooth",
+        terms: Any = None,
+        n_segments: int = 40,
+        knots: Any = "uniform",
+        degree: int = 3,
+        order: int = 2,
+        penalty: str = "l2",
+        lam: float | str = "auto",
+        solver: str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.quantile = quantile
+        self.threshold = threshold
+        self.index = index
+        self.terms = terms
+        self.n_segments = n_segments
+        self.knots = knots
+        self.degree = degree
+        self.order = order
+        self.penalty = penalty
+        self.lam = lam
+        self.solver = solver
+        self.n_jobs = n_jobs
+
+    def _check_settings(self) -> None:
+        check_choice(self.index, "index", ("smooth", "constant"))
+        self._tails()
+
+    def _tails(self) -> list[float] | str:
+        if isinstance(self.threshold, str) and self.threshold == "auto":
+            return "auto"
+        levels = [check_level(level, "threshold") for level in np.ravel(self.threshold).tolist()]
+        tails = sorted({level if self.quantile < 0.5 else 1 - level for level in levels}, reverse=True)
+        if not 0 < len(tails) <= _MOST_THRESHOLDS or tails[0] >= 0.5:
+            raise ValueError(
+                f"threshold must be 'auto', or up to {_MOST_THRESHOLDS} levels on the same side of 0.5 as "
+                f"quantile, not {self.threshold!r}."
+            )
+        return tails
+
+    def _fit_sample(self, sample: Sample, units: Units, rule: Rule, tail: float, notes: list[Note]) -> TailFit:
+        shapes.shaped_blocks(sample.design)
+        if len(sample) < _LEAST_ROWS:
+            raise ValueError(f"X has {len(sample)} rows and a tail needs at least {_LEAST_ROWS}; add data.")
+        if np.ptp(sample.response) == 0:
+            raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
+        fit = fit_tail(sample, rule, self._tails(), self.index == "smooth", self.n_jobs)
+        count = fit.model.paretos[0].certificate.n_above
+        if count < _FEW_EXCESSES:
+            message = (
+                f"Only {count} rows exceed the lowest threshold. With under {_FEW_EXCESSES} the tail index comes "
+                "largely from its prior, and the bands may cover too little; add data."
+            )
+            notes.append((SparseTailWarning, message))
+        if np.isfinite(fit.ceiling):
+            message = (
+                f"{np.sum(sample.response == fit.ceiling):,} rows equal the most extreme value of y, "
+                f"{units.to_user(np.array(fit.ceiling)):.6g}, which looks like a limit or a cap. Quantiles stop there, "
+                "and the tail index means little. If it is a code for missing data, drop those rows."
+            )
+            notes.append((DataWarning, message))
+        beyond = self._exceedances(fit)
+        for block, column in zip(sample.design.blocks, sample.points.T, strict=True):
+            if block.levels is not None and (bare := np.sum(np.bincount(column.astype(int), beyond) == 0)):
+                message = f"{bare} level(s) of {block.label} have no exceedance; their tail is pooled with the others'."
+                notes.append((DataWarning, message))
+        return fit
+
+    @property
+    def _model(self) -> TailModel:
+        return self._fitted.fit.model
+
+    def _main_curve(self) -> Curve:
+        return self._model.median
+
+    def _median(self) -> Curve | Rule:
+        return self._model.median
+
+    def _bounds(self) -> tuple[float, float]:
+        return self._fitted.fit.floor, self._fitted.fit.ceiling
+
+    def _exceedances(self, fit: TailFit) -> Array:
+        model = fit.model
+        median, spread, thresholds, *_ = model.unpack(model.predictors(model.sample.points))
+        middle = thresholds[model.n_body + (len(model.paretos) - 1) // 2]
+        return (model.sample.response > median + spread * middle + 1e-6) & (model.sample.response != model.mass)
+
+    @property
+    def thresholds_(self) -> pd.DataFrame:
+        """For each threshold: its level, its exceedances, its weight, and its tail's mean index over x."""
+        model, flipped = self._model, self._fitted.units.scale < 0
+        tails = np.array([threshold.tail for threshold in model.thresholds[model.n_body :]])
+        indices = model.unpack(model.predictors(model.sample.points))[-1]
+        return pd.DataFrame(
+            {
+                "level": tails if flipped else 1 - tails,
+                "exceedances": [pareto.certificate.n_above for pareto in model.paretos],
+                "weight": model.weights,
+                "tail_index": np.average(indices, axis=1, weights=model.sample.weights),
+            }
+        )
+
+    @property
+    def certificates_(self) -> dict[str, Certificate]:
+        """The certificate of each convex problem behind the fit, in standardised units."""
+        model = self._model
+        named = {"median": model.median.solution.certificate}
+        named |= {f"threshold {j}": curve.certificate for j, curve in enumerate(model.thresholds)}
+        return named | {f"scale {j}": tail.certificate for j, tail in enumerate(model.paretos, model.n_body)}
+
+    def to_cvxpy(self) -> dict[str, Any]:
+        """Each convex problem behind the fit as a fresh `cvxpy.Problem`, named as in `certificates_`."""
+        return fitting.cvxpy_problems(self._model)
+
+    def _term_edf(self) -> dict[str, Array]:
+        model = self._model
+        count, split = len(model.sample.design.blocks), model.scale_design.size
+        edf = model.weights @ np.array([pareto.edf for pareto in model.paretos])
+
+        def by_block(owner: Array, values: Array) -> Array:
+            return np.bincount(owner + 1, values, count + 1)[1:]
+
+        return {
+            "edf": QuantileFit(model.sample, Rule("auto", model.median.lams), model.median).term_edf(),
+            "edf_scale": by_block(model.scale_design.owner, edf[:split]),
+            "edf_index": by_block(model.index_design.owner, edf[split:]),
+        }
+
+    def _facts(self) -> dict[str, Any]:
+        table, sample = self.thresholds_, self._fitted.fit.sample
+        index = self._values(sample.points, Target("index"))
+        return {
+            "thresholds": table["level"].round(4).tolist(),
+            "threshold_weights": table["weight"].round(2).tolist(),
+            "exceedances": table["exceedances"].tolist(),
+            "mean_tail_index": float(np.average(index, weights=sample.weights)),
+            "tail_index_range": [float(index.min()), float(index.max())],
+            **solver_facts(list(self.certificates_.values())),
+        }

@@ -1,0 +1,1 @@
+"""Bias, covariance, bands and tests."""

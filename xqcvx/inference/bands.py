@@ -1,0 +1,149 @@
+"""Pointwise and simultaneous limits, from a linearisation or from the bootstrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from xqcvx._runtime import parallel_map
+from xqcvx._types import Array
+from xqcvx.inference.linearised import Fit, Linearised, bend
+from xqcvx.smoothing.sample import Sample
+
+_DRAWS = 4000
+_CHUNK = 500  # points linearised at once, which bounds the memory
+_CONTINUATION_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A band in standardised units."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    bias: Array
+    std_error: Array
+
+
+def critical_value(normal: float, sample: Sample) -> float:
+    """Widen a normal critical value to Student's t when the variance rests on few groups."""
+    if sample.groups is None:
+        return normal
+    return float(-special.stdtrit(int(sample.groups.max()), special.ndtr(-normal)))
+
+
+def pointwise_critical(confidence: float) -> float:
+    return float(special.ndtri(0.5 + confidence / 2))
+
+
+def limits_of(expansion: Linearised, critical: float) -> Limits:
+    """The band about the bias-corrected estimate, stretched where needed to hold the estimate itself."""
+    estimate, std_error = expansion.estimate, expansion.std_error
+    centre = estimate - expansion.bias
+    lower = np.minimum(centre + bend(-critical * std_error, expansion.curvature), estimate)
+    upper = np.maximum(centre + bend(critical * std_error, expansion.curvature), estimate)
+    return Limits(estimate, lower, upper, expansion.bias, std_error)
+
+
+def plug_in_limits(
+    linearise: Callable[[Array], Linearised],
+    index: Array,
+    sample: Sample,
+    confidence: float,
+    simultaneous: bool,
+) -> Limits:
+    """`linearise` expands the estimate at any part of `index`."""
+    summaries, draws, largest = [], None, np.zeros(_DRAWS)
+    for start in range(0, len(index), _CHUNK):
+        part = linearise(index[start : start + _CHUNK])
+        std_error = part.std_error
+        summaries.append([part.estimate, part.bias, std_error, part.curvature])
+        if simultaneous:
+            if draws is None:
+                # A fixed stream: this is numerical integration, and the band must be reproducible.
+                draws = np.random.default_rng(0).standard_normal((part.loadings.shape[1], _DRAWS), np.float32)
+            usable = std_error > 0
+            directions = (part.loadings[usable] / std_error[usable, None]).astype(np.float32)
+            largest = np.maximum(largest, np.abs(directions @ draws).max(axis=0, initial=0.0))
+    critical = max(pointwise_critical(confidence), float(np.quantile(largest, confidence)))
+    estimate, bias, std_error, curvature = np.concatenate(summaries, axis=1)
+    return limits_of(Linearised(estimate, bias, std_error[:, None], curvature), critical_value(critical, sample))
+
+
+def bootstrap_limits(
+    fit: Fit,
+    evaluate: Callable[[Fit], Array],
+    confidence: float,
+    simultaneous: bool,
+    n_boot: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> tuple[Limits, Array]:
+    """Percentile limits over resampled rows or groups, and the share of refits undefined at each point."""
+    sample = fit.sample
+    units = np.arange(len(sample)) if sample.groups is None else sample.groups
+    count = int(units.max()) + 1
+
+    def refit(stream: np.random.Generator) -> Array:
+        # Exponential weights (Rubin's bootstrap) keep every row, so no level or region can vanish.
+        weights = stream.standard_exponential(count)
+        return evaluate(fit.resampled((weights / weights.mean())[units]))
+
+    estimate = evaluate(fit)
+    draws = np.array(parallel_map(refit, rng.spawn(n_boot), n_jobs, "bootstrap"))
+    finite = np.isfinite(draws)
+    usable = np.isfinite(estimate) & (finite.sum(axis=0) >= n_boot / 2)
+    draws = np.where(usable, np.where(finite, draws, np.nan), 0.0)
+    normal = pointwise_critical(confidence)
+    low, middle, high = np.nanquantile(draws, [0.5 - confidence / 2, 0.5, 0.5 + confidence / 2], axis=0)
+    stretch = 1.0
+    if simultaneous:
+        halves = np.where(draws > middle, high - middle, middle - low)
+        moves = np.abs(draws - middle) / np.maximum(halves, 0.25 * (high - low) + 1e-9)
+        stretch = max(stretch, float(np.quantile(np.nan_to_num(moves).max(axis=1), confidence)))
+    stretch *= critical_value(normal, sample) / normal
+    limits = (
+        np.minimum(middle + stretch * (low - middle), estimate),
+        np.maximum(middle + stretch * (high - middle), estimate),
+        np.where(usable, estimate, 0.0) - middle,
+        np.nanstd(draws, axis=0, ddof=1),
+    )
+    lost = np.where(np.isfinite(estimate), 1 - finite.mean(axis=0), 0.0)
+    return Limits(estimate, *(np.where(usable, limit, np.nan) for limit in limits)), lost
+
+
+def _continuation(fit: Fit, points: Array) -> tuple[Array, Array, Array, Array]:
+    """The nearest points in range; which were moved; points just inside those; and the lever between."""
+    inside = fit.sample.design.clamp(points)
+    distance = np.abs(points - inside).max(axis=1)
+    outside = np.flatnonzero(distance > 0)
+    lever = distance[outside] / _CONTINUATION_STEP
+    return inside, outside, inside[outside] - (points - inside)[outside] / lever[:, None], lever
+
+
+def continued(fit: Fit, points: Array, evaluate: Callable[[Array, Array], Array]) -> Array:
+    """Values that continue along their tangent outside the range. `evaluate` also gets the row numbers."""
+    inside, outside, behind, lever = _continuation(fit, points)
+    values = evaluate(inside, np.arange(len(points)))
+    finite = np.isfinite(values[outside])
+    if finite.any():
+        outside = outside[finite]
+        values[outside] += lever[finite] * (values[outside] - evaluate(behind[finite], outside))
+    return values
+
+
+def continued_expansion(fit: Fit, points: Array, linearise: Callable[[Array, Array], Linearised]) -> Linearised:
+    inside, outside, behind, lever = _continuation(fit, points)
+    edge = linearise(inside, np.arange(len(points)))
+    if len(outside):
+        inner = linearise(behind, outside)
+        with np.errstate(invalid="ignore"):
+            edge.estimate[outside] += np.nan_to_num(lever * (edge.estimate[outside] - inner.estimate))
+            edge.bias[outside] += lever * (edge.bias[outside] - inner.bias)
+            before = edge.std_error[outside]
+            edge.loadings[outside] += lever[:, None] * (edge.loadings[outside] - inner.loadings)
+        # Keep the band's lopsidedness as it is at the edge.
+        edge.curvature[outside] *= before / np.maximum(edge.std_error[outside], 1e-300)
+    return edge

@@ -1,0 +1,96 @@
+"""From quantiles to probabilities: the chance of exceeding a value, given x or over all x.
+
+The search runs in t = -logit(tail probability), in which quantiles rise smoothly.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from xqcvx._types import Array
+from xqcvx.inference.linearised import Fit, Linearised, Target
+
+_FURTHEST = 40.0  # a probability of about 4e-18
+RowFunction = Callable[[Array, Array], Array]
+
+
+def crossing(function: RowFunction, values: Array, start: Array, tolerance: float = 1e-10) -> Array:
+    """For each row, the t nearest `start` at which function(rows, t) rises through its value.
+
+    Infinite where it never does, and NaN where the function is undefined.
+    """
+    near = np.clip(start, -_FURTHEST, _FURTHEST)
+    at_near = function(np.arange(len(values)), near) - values
+    direction = np.where(at_near <= 0, 1.0, -1.0)
+    far, at_far = near.copy(), at_near.copy()
+    result = np.where(np.isnan(at_near), np.nan, direction * np.inf)
+    walking, step = np.flatnonzero(~np.isnan(at_near)), 0.5
+    while len(walking):
+        near[walking], at_near[walking] = far[walking], at_far[walking]
+        far[walking] = np.clip(far[walking] + direction[walking] * step, -_FURTHEST, _FURTHEST)
+        at_far[walking] = function(walking, far[walking]) - values[walking]
+        passed = (at_far[walking] > 0) == (direction[walking] > 0)
+        result[walking[passed]] = far[walking[passed]]
+        walking, step = walking[~passed & (np.abs(far[walking]) < _FURTHEST)], min(1.5 * step, 4.0)
+
+    active = np.flatnonzero(np.isfinite(result))
+    for iteration in range(200):
+        if len(active) == 0:
+            break
+        # The Illinois method, with a bisection now and then for curves that are flat or jump.
+        share = 0.5 if iteration % 6 == 5 else np.nan_to_num(at_far[active] / (at_far[active] - at_near[active]))
+        trial = far[active] + np.clip(share, 1e-6, 1 - 1e-6) * (near[active] - far[active])
+        at_trial = function(active, trial) - values[active]
+        same_side = (at_trial > 0) == (at_far[active] > 0)
+        near[active] = np.where(same_side, near[active], far[active])
+        at_near[active] = np.where(same_side, at_near[active] / 2, at_far[active])
+        far[active], at_far[active], result[active] = trial, at_trial, trial
+        settled = np.abs(at_trial) < tolerance * np.abs(at_trial - at_near[active]).clip(max=1e-2)
+        active = active[~settled & (np.abs(far[active] - near[active]) > tolerance)]
+    return result
+
+
+def exceedance_logits(fit: Fit, points: Array, values: Array, start: Array) -> Array:
+    """t at which each point's quantile equals its value."""
+    return crossing(lambda rows, t: fit.evaluate(points[rows], Target("quantile", expit(-t))), values, start)
+
+
+def overall_quantile(fit: Fit, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
+    """The value exceeded with probability `tail` on average over the points, and each point's probability.
+
+    Its error is the average error of the conditional quantiles that pass through it, weighted by
+    the density there. The points and their shares are taken as known.
+    """
+    t = np.full(len(points), -logit(tail))
+    conditional = fit.evaluate(points, Target("quantile", expit(-t)))
+
+    def surplus(value: float) -> float:
+        nonlocal t
+        t = exceedance_logits(fit, points, np.full(len(points), value), t)
+        return float(np.log(shares @ expit(-t) + 1e-300) - np.log(tail))
+
+    margin = 1e-6 * (1 + np.abs(conditional).max())
+    value = brentq(surplus, conditional.min() - margin, conditional.max() + margin, xtol=1e-9)
+    surplus(value)
+    tails = expit(-t)
+    live = np.flatnonzero(np.abs(t) < 30)
+    rise = [fit.evaluate(points[live], Target("quantile", expit(-t[live] - h))) for h in (-0.01, 0.01)]
+    density = shares[live] * tails[live] * (1 - tails[live]) / np.maximum(rise[1] - rise[0], 1e-12)
+    influence = density / density.sum()
+    # Points that hardly ever reach the value do not move it.
+    order = np.argsort(-influence)
+    order = order[: np.searchsorted(np.cumsum(influence[order]), 1 - 1e-6) + 1]
+    parts = [
+        fit.linearise(points[live[chunk]], Target("quantile", tails[live[chunk]])).combine(influence[None, chunk])
+        for chunk in np.array_split(order, len(order) // 500 + 1)
+    ]
+    width = max(part.loadings.shape[1] for part in parts)
+    total = Linearised(
+        np.zeros(len(parts)),
+        np.concatenate([part.bias for part in parts]),
+        np.vstack([np.pad(part.loadings, [(0, 0), (0, width - part.loadings.shape[1])]) for part in parts]),
+        np.concatenate([part.curvature for part in parts]),
+    ).combine(np.ones((1, len(parts))))
+    return Linearised(np.array([value]), total.bias, total.loadings, total.curvature), tails

@@ -1,0 +1,72 @@
+"""First-order expansions of an estimate's error: what every plug-in band is made from."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.smoothing.sample import Sample
+
+
+@dataclass(frozen=True)
+class Target:
+    """What to estimate at each point: a "quantile", the "shortfall" beyond it, or the tail "index".
+
+    `tail` is the probability above the quantile: a number, or one for each point.
+    """
+
+    kind: str
+    tail: Any = 0.5
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """estimate = truth + bias + loadings @ W, with W independent standard normals shared by all rows.
+
+    An error of e on that scale moves the truth by (exp(curvature * e) - 1) / curvature.
+    """
+
+    estimate: Array
+    bias: Array
+    loadings: Array
+    curvature: Array
+
+    @property
+    def std_error(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->i", self.loadings, self.loadings))
+
+    def combine(self, matrix: Array) -> "Linearised":
+        """Linear combinations of the rows."""
+        sizes = np.abs(matrix) * self.std_error
+        curvature = sizes @ self.curvature / np.maximum(sizes.sum(axis=1), 1e-300)
+        return Linearised(matrix @ self.estimate, matrix @ self.bias, matrix @ self.loadings, curvature)
+
+
+class Fit(Protocol):
+    """A fitted model in standardised units, whose tail of interest is the upper one."""
+
+    @property
+    def sample(self) -> Sample: ...
+
+    def evaluate(self, points: Array, target: Target) -> Array: ...
+
+    def linearise(self, points: Array, target: Target) -> Linearised: ...
+
+    def resampled(self, counts: Array) -> Self:
+        """A refit with each row repeated `counts` times, smoothed less so that its bias is small."""
+        ...
+
+
+def bend(error: Array, curvature: Array) -> Array:
+    exponent = np.clip(curvature * error, -50.0, 50.0)
+    flat = np.abs(exponent) < 1e-9
+    return np.where(flat, error, np.expm1(exponent) / np.where(flat, 1.0, curvature))
+
+
+def covariance_root(covariance: Array) -> Array:
+    """R with R R' = covariance, accurate even when the variances differ hugely."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    # The symmetric root is continuous in the data, so simulated critical values are too.
+    return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T

@@ -1,0 +1,1 @@
+"""The convex problems as plain arrays, their cvxpy statements and their certificates."""

@@ -1,0 +1,65 @@
+"""Evidence of optimality that is computed from the data, not taken from a solver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xqcvx._types import Array
+
+GAP_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """No curve has an objective lower than `objective - duality_gap`.
+
+    Attributes:
+        objective: the objective at the fitted coefficients, on all rows.
+        duality_gap: the objective less a lower bound from a dual point.
+        certified: whether the gap is within 1e-8 of the objective (or rounding error, for an
+            objective near zero) and the constraints hold.
+        n_above, n_on, n_below: the counts of rows above, on and below the curve.
+        solver: the route that gave the answer.
+        fallback: why the fast route was abandoned, if it was.
+    """
+
+    objective: float
+    duality_gap: float
+    certified: bool
+    n_above: int
+    n_on: int
+    n_below: int
+    solver: str
+    fallback: str | None = None
+
+    @property
+    def relative_gap(self) -> float:
+        return self.duality_gap / abs(self.objective) if self.objective else 0.0
+
+    def rescaled(self, factor: float) -> "Certificate":
+        """The certificate for the response times `factor`. A negative one turns the picture over."""
+        above, below = (self.n_above, self.n_below) if factor > 0 else (self.n_below, self.n_above)
+        return replace(
+            self,
+            objective=self.objective * abs(factor),
+            duality_gap=self.duality_gap * abs(factor),
+            n_above=above,
+            n_below=below,
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    certificate: Certificate
+
+
+def stationarity_gap(residual: Array, ridge: Array, theta: Array) -> float:
+    """The most that an inexact stationarity condition can lower the dual bound.
+
+    A ridge absorbs the residual exactly, at residual^2 / (4 ridge). Without one the cost is linear,
+    and is bounded over a box round theta as wide as theta itself.
+    """
+    linear = np.abs(residual) * (1.0 + np.abs(theta).max())
+    absorbed = 4 * ridge * linear > residual**2
+    return float(np.sum(residual[absorbed] ** 2 / (4 * ridge[absorbed])) + linear[~absorbed].sum())

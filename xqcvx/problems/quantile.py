@@ -1,0 +1,180 @@
+"""Penalised quantile regression as plain arrays, its cvxpy statement and its certificate."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from xqcvx._runtime import compiled
+from xqcvx._types import Array
+from xqcvx.basis.rows import SparseRows
+from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
+
+_FEASIBILITY = 1e-9
+
+
+@dataclass(frozen=True)
+class Dual:
+    """Multipliers of the data rows, the l1 rows and the constraints."""
+
+    data: Array
+    lasso: Array
+    constraints: Array
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A cvxpy problem, with the handles needed to read or extend it."""
+
+    problem: Any
+    theta: Any
+    coefficients: Any
+    residual_definition: Any
+    lasso_definition: Any
+    constraint: Any
+
+
+@dataclass(frozen=True)
+class QuantileProblem:
+    """Minimise sum_i w_i rho_tau(y_i - z_i'T theta) + sum_j ridge_j theta_j^2 + |lasso theta|_1
+    subject to constraints @ theta >= 0.
+
+    The response should be of order one. `level` is tau: a number, or one a row.
+    """
+
+    rows: SparseRows
+    response: Array
+    weights: Array
+    level: Any
+    transform: Array
+    ridge: Array
+    lasso: Array
+    constraints: Array
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def residuals(self, theta: Array) -> Array:
+        return self.response - self.rows @ (self.transform @ theta)
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The cost of a unit residual above the curve, and below it."""
+        return self.weights * self.level, self.weights * (1 - self.level)
+
+    def loss(self, residuals: Array) -> float:
+        return float(self.weights @ (residuals * (self.level - (residuals < 0))))
+
+    def penalty(self, theta: Array) -> float:
+        return float(self.ridge @ theta**2 + np.abs(self.lasso @ theta).sum())
+
+    def objective(self, theta: Array) -> float:
+        return self.loss(self.residuals(theta)) + self.penalty(theta)
+
+    def take(self, index: Array) -> "QuantileProblem":
+        return replace(
+            self,
+            rows=self.rows.take(index),
+            response=self.response[index],
+            weights=self.weights[index],
+            level=self.level[index] if np.ndim(self.level) else self.level,
+        )
+
+    def to_cvxpy(self) -> Statement:
+        """The definition of the problem; every faster route is tested against it."""
+        import cvxpy as cp
+
+        # Shrinking heavily penalised coordinates keeps every coefficient of the problem near one.
+        stiffness = np.sqrt(1 + self.ridge) + np.abs(self.lasso).max(axis=0, initial=0.0)
+        theta = cp.multiply(1 / stiffness, cp.Variable(len(self.ridge), name="theta"))
+        b = cp.Variable(self.rows.n_columns, name="b")
+        r = cp.Variable(len(self), name="residual")
+        residual_definition = r == self.response - self.rows.to_csr() @ b
+        definitions = [b == self.transform @ theta, residual_definition]
+
+        objective = self.weights @ (cp.abs(r) / 2 + cp.multiply(self.level - 0.5, r))
+        lasso_definition = constraint = None
+        if self.ridge.any():
+            objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))
+        if len(self.lasso):
+            differences = cp.Variable(len(self.lasso), name="differences")
+            lasso_definition = differences == -self.lasso @ theta
+            definitions.append(lasso_definition)
+            objective += cp.norm1(differences)
+        if len(self.constraints):
+            constraint = self.constraints @ theta >= 0
+            definitions.append(constraint)
+        problem = cp.Problem(cp.Minimize(objective), definitions)
+        return Statement(problem, theta, b, residual_definition, lasso_definition, constraint)
+
+    def certify(self, theta: Array, dual: Dual, solver: str, residuals: Array | None = None) -> Certificate:
+        """Bound the distance from the optimum by weak duality, after making the dual point feasible."""
+        r = self.residuals(theta) if residuals is None else residuals
+        multipliers = np.empty(len(self))
+        loss, gap = _loss_and_slack(r, *self.slopes(), dual.data, multipliers)
+        gradient = self.rows.weighted_sum(multipliers) @ self.transform - 2 * self.ridge * theta
+        feasible = True
+        if len(self.lasso):
+            differences, signs = self.lasso @ theta, np.clip(dual.lasso, -1, 1)
+            gap += np.abs(differences).sum() + signs @ differences
+            gradient += signs @ self.lasso
+        if len(self.constraints):
+            margins, prices = self.constraints @ theta, np.maximum(dual.constraints, 0)
+            gap += prices @ np.abs(margins)
+            gradient += prices @ self.constraints
+            feasible = bool(margins.min() >= -_FEASIBILITY)
+        gap += stationarity_gap(gradient, self.ridge, theta)
+
+        objective = loss + self.penalty(theta)
+        gap = min(gap, objective)  # zero is always a lower bound
+        rounding = 1e-13 * self.weights.sum()
+        interpolates = objective <= 1e3 * rounding
+        certified = feasible and bool(gap <= GAP_TOLERANCE * objective + rounding or interpolates)
+        tolerance = on_curve_tolerance(r)
+        above, below = int(np.count_nonzero(r > tolerance)), int(np.count_nonzero(r < -tolerance))
+        return Certificate(objective, max(float(gap), 0.0), certified, above, len(r) - above - below, below, solver)
+
+
+def on_curve_tolerance(residuals: Array) -> float:
+    """Residuals this small are zeros as far as a solver can tell."""
+    return 1e-6 * min(1.0, float(np.abs(residuals).mean())) + 1e-10
+
+
+def joint_problem(problems: list[QuantileProblem], bounds: list[Array]) -> QuantileProblem:
+    """One problem for curves at increasing levels, each constrained to lie above the one before.
+
+    `bounds` has a matrix for each additive term, whose product with theta bounds that term from
+    below. A free offset for each further term lets one term's surplus make up another's deficit.
+    """
+    count, size, offsets = len(problems), len(problems[0].ridge), len(bounds) - 1
+    shares = linalg.block_diag(*[np.ones((len(bound), 1)) for bound in bounds])
+    steps = np.diff(np.eye(count), axis=0)
+    ordering = np.hstack([np.kron(steps, np.vstack(bounds)), np.kron(np.eye(count - 1), shares[:, 1:] - shares[:, :1])])
+
+    def stacked(name: str) -> Array:
+        matrix = linalg.block_diag(*[getattr(problem, name) for problem in problems])
+        return np.pad(matrix.reshape(-1, count * size), [(0, 0), (0, offsets * (count - 1))])
+
+    rows = problems[0].rows
+    columns = np.vstack([rows.columns + j * rows.n_columns for j in range(count)])
+    return QuantileProblem(
+        SparseRows(columns, np.tile(rows.values, (count, 1)), count * rows.n_columns),
+        np.concatenate([problem.response for problem in problems]),
+        np.concatenate([problem.weights for problem in problems]),
+        np.repeat([problem.level for problem in problems], len(rows)),
+        stacked("transform"),
+        np.concatenate([*(problem.ridge for problem in problems), np.zeros(offsets * (count - 1))]),
+        stacked("lasso"),
+        np.vstack([stacked("constraints"), ordering]),
+    )
+
+
+@compiled
+def _loss_and_slack(r: Array, above: Array, below: Array, dual: Array, clipped: Array) -> tuple[float, float]:
+    loss = slack = 0.0
+    for i in range(len(r)):
+        clipped[i] = min(max(dual[i], -below[i]), above[i])
+        slope = above[i] if r[i] > 0 else -below[i]
+        loss += slope * r[i]
+        slack += (slope - clipped[i]) * r[i]
+    return loss, slack

@@ -1,0 +1,1 @@
+"""Penalised curves, and the rules that choose their smoothness."""

@@ -1,0 +1,113 @@
+"""The standardised training data, and the quantile problem that it poses at any level."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.basis.design import Columns, Design
+from xqcvx.basis.rows import SparseRows
+from xqcvx.problems.certificate import Solution
+from xqcvx.problems.quantile import QuantileProblem
+from xqcvx.solvers.exact import solve
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A response of order one, positive weights of mean about one, and group numbers from zero.
+
+    Throughout, `lams` holds one standardised lambda for each block of the design.
+    """
+
+    design: Design
+    points: Array
+    response: Array
+    weights: Array
+    groups: Array | None
+    solver: str
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @cached_property
+    def rows(self) -> SparseRows:
+        return self.design.rows(self.points)
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.rows, self.design.transform)
+
+    @cached_property
+    def effective_size(self) -> float:
+        """The number of equally weighted rows that carry as much information (Kish)."""
+        return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
+    @cached_property
+    def is_l1(self) -> Array:
+        return np.array([block.is_spline and block.term.penalty == "l1" for block in self.design.blocks])
+
+    @cached_property
+    def l1_rows(self) -> dict[int, Array]:
+        design = self.design
+        return {
+            j: design.in_theta(j, design.blocks[j].penalty_rows(), annihilated=True)
+            for j in np.flatnonzero(self.is_l1).tolist()
+        }
+
+    @cached_property
+    def constraints(self) -> Array:
+        return self.design.shape_constraints()
+
+    def with_rows(self, rows: SparseRows) -> "Sample":
+        """Hand over rows that are already evaluated."""
+        self.__dict__["rows"] = rows
+        return self
+
+    def take(self, index: Array) -> "Sample":
+        groups = None if self.groups is None else np.unique(self.groups[index], return_inverse=True)[1]
+        arrays = self.points[index], self.response[index], self.weights[index]
+        return Sample(self.design, *arrays, groups, self.solver).with_rows(self.rows.take(index))
+
+    def resampled(self, counts: Array) -> "Sample":
+        """The sample with each row repeated `counts` times."""
+        repeated = replace(self, weights=self.weights * counts).with_rows(self.rows)
+        return repeated.take(np.flatnonzero(counts))
+
+    def ridge(self, lams: Array) -> Array:
+        return self.design.roughness * np.where(self.is_l1, 0.0, lams)[self.design.owner]
+
+    def problem(self, level: float, lams: Array) -> QuantileProblem:
+        lasso = [lams[j] * rows for j, rows in self.l1_rows.items() if lams[j] > 0]
+        return QuantileProblem(
+            self.rows,
+            self.response,
+            self.weights,
+            level,
+            self.design.transform,
+            self.ridge(lams),
+            np.vstack([np.zeros((0, self.design.size)), *lasso]),
+            self.constraints,
+        )
+
+    def solve(self, level: float, lams: Array, start: Array | None = None) -> Solution:
+        return self.smoothest_minimiser(solve(self.problem(level, lams), self.solver, start), lams)
+
+    def smoothest_minimiser(self, solution: Solution, lams: Array) -> Solution:
+        """With lambda = 0 the curve is free wherever there are no data: bridge such gaps smoothly."""
+        design = self.design
+        free = (lams[design.owner] == 0) | (design.roughness == 0)
+        if not design.roughness[free].any() or len(self.constraints):
+            return solution
+        sizes, directions = np.linalg.eigh(self._gram[np.ix_(free, free)])
+        unseen = directions[:, sizes < 1e-13 * sizes[-1]]
+        if unseen.size == 0:
+            return solution
+        root, theta = np.sqrt(design.roughness[free]), solution.theta.copy()
+        theta[free] -= unseen @ np.linalg.lstsq(root[:, None] * unseen, root * theta[free])[0]
+        unmoved = np.abs(self.columns @ (theta - solution.theta)).max() < 1e-11
+        return replace(solution, theta=theta) if unmoved else solution
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self.columns.gram(self.weights)

@@ -1,0 +1,71 @@
+"""The reweighted least squares of the paper's Appendix A. It approximates the minimiser; it does not reach it."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.problems.quantile import QuantileProblem
+
+
+@dataclass(frozen=True)
+class IRLS:
+    """Settings of Appendix A's iteration; the defaults are the paper's.
+
+    Step t minimises one reweighted quadratic of the check loss rounded within alpha_t of zero, plus
+    the penalty, plus eta_t |b - b_t|^2. It starts from the penalised least-squares fit.
+
+    Attributes:
+        alpha, alpha_decay: alpha_t = alpha * alpha_decay^t.
+        eta, eta_growth: eta_t = eta * eta_growth^t.
+        max_iter, tol: stop after so many steps, or when no coefficient moves by more than tol.
+        standardize: apply alpha and eta to y over its robust scale, so that its units do not matter.
+            False applies them to y as given, as the paper does.
+    """
+
+    alpha: float = 0.1
+    alpha_decay: float = 0.5
+    eta: float = 1.0
+    eta_growth: float = 1.2
+    max_iter: int = 200
+    tol: float = 1e-8
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "alpha_decay", "eta", "eta_growth", "max_iter", "tol"):
+            value, may_be_zero = getattr(self, name), name in ("eta", "tol")
+            if not (isinstance(value, Real) and (0 < float(value) < np.inf or (may_be_zero and value == 0))):
+                raise ValueError(f"{name} must be a finite positive number, not {value!r}.")
+
+    @classmethod
+    def nychka(cls, alpha: float = 1e-3, *, standardize: bool = True) -> "IRLS":
+        """The unmodified iteration of Nychka et al. (1995): a fixed alpha, and no proximal term."""
+        return cls(alpha=alpha, alpha_decay=1.0, eta=0.0, standardize=standardize)
+
+
+def iterate(problem: QuantileProblem, settings: IRLS, y_scale: float, mean_weight: float) -> Array:
+    """theta at the start and after each step. The last two arguments undo the problem's standardisation."""
+    unit, weight_unit = (1.0, 1.0) if settings.standardize else (abs(y_scale), mean_weight)
+    transform, rows = problem.transform, problem.rows
+    distance = transform.T @ transform
+
+    def minimise(weights: Array, ridge: Array, eta: float, theta: Array) -> Array:
+        matrix = transform.T @ rows.gram(weights) @ transform + np.diag(ridge) + eta * distance
+        descent = rows.weighted_sum(weights * problem.residuals(theta)) @ transform - ridge * theta
+        scale = 1 / np.sqrt(np.diag(matrix) + 1e-300)
+        return theta + scale * np.linalg.lstsq(matrix * np.outer(scale, scale), descent * scale, rcond=1e-15)[0]
+
+    history = [minimise(problem.weights, problem.ridge / unit, 0.0, np.zeros(len(problem.ridge)))]
+    above, below = problem.slopes()
+    alpha, eta = settings.alpha / unit, settings.eta * unit / weight_unit
+    for _ in range(int(settings.max_iter)):
+        r = problem.residuals(history[-1])
+        # Each weight is rho'(r) / 2r, so a fixed point is a stationary point of the rounded objective.
+        weights = np.where(r >= 0, above, below) / np.where(np.abs(r) <= alpha, alpha, 2 * np.abs(r))
+        history.append(minimise(weights, problem.ridge, eta, history[-1]))
+        if np.abs(transform @ (history[-1] - history[-2])).max() * unit <= settings.tol:
+            break
+        # Past these limits the weights only feed rounding error.
+        alpha, eta = max(alpha * settings.alpha_decay, 1e-12), min(eta * settings.eta_growth, 1e100)
+    return np.array(history)

@@ -1,0 +1,1 @@
+"""Extrapolation beyond the data: Hill and Weissman, and the generalized Pareto tail."""

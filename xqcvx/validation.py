@@ -1,0 +1,129 @@
+"""Check an approximate algorithm against the exact minimiser."""
+
+import copy
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._runtime import single_threaded
+from xqcvx._types import Array
+from xqcvx.estimators.approximation import irls_history, irls_settings
+from xqcvx.estimators.covariates import require_finite
+from xqcvx.estimators.quantile import QuantileSpline
+from xqcvx.problems.quantile import on_curve_tolerance
+from xqcvx.solvers.irls import IRLS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """How far an approximation's last iterate is from the exact minimiser, in the user's units.
+
+    Attributes:
+        objective, exact_objective: the two objectives.
+        excess_objective: objective / exact_objective - 1.
+        max_distance: the largest distance between the curves, over the rows and a fine grid.
+        share_above, exact_share_above: the share of rows above each curve.
+        constraint_violation: how far the approximation breaks any shape constraint.
+        history: the objective, its excess, the distance and the share above, for each iterate.
+        coef, exact_coef: the two vectors of B-spline coefficients.
+    """
+
+    objective: float
+    exact_objective: float
+    excess_objective: float
+    max_distance: float
+    share_above: float
+    exact_share_above: float
+    constraint_violation: float
+    history: pd.DataFrame
+    coef: Array
+    exact_coef: Array
+    _model: QuantileSpline
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Cross-check of {len(self.history)} iterate(s) against the exact minimiser",
+            f"  objective         {self.objective:.8g} (exact {self.exact_objective:.8g})",
+            f"  excess objective  {100 * self.excess_objective:.3g}%",
+            f"  largest distance  {self.max_distance:.4g}",
+            f"  rows above        {self.share_above:.2%} (exact {self.exact_share_above:.2%})",
+        ]
+        if self.constraint_violation > 0:
+            lines.append(f"  breaks a shape constraint by {self.constraint_violation:.3g}")
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """The two curves over the data, and the excess objective by iteration."""
+        from xqcvx.plots import plot_cross_check
+
+        return plot_cross_check(self)
+
+
+def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -> CrossCheck:
+    """Compare an approximation with the exact minimiser of a fitted QuantileSpline's problem.
+
+    `approximation` is "irls", "nychka", an `IRLS` object, or your own B-spline coefficients: one
+    vector like `model.coef_`, or a matrix with one row an iterate. By default it is the model's own
+    solver if that is approximate, and else "irls".
+    """
+    if not isinstance(model, QuantileSpline):
+        raise ValueError(f"model must be a fitted QuantileSpline, not {type(model).__name__}.")
+    state = model._fitted
+    sample, curve, units = state.fit.sample, state.fit.curve, state.units
+    design, problem = sample.design, sample.problem(curve.level, curve.lams)
+    if approximation is None:
+        approximation = irls_settings(model.solver) or IRLS()
+    with single_threaded():
+        exact = sample.solve(curve.level, curve.lams).theta
+        if isinstance(approximation, str | IRLS):
+            if approximation not in ("irls", "nychka") and not isinstance(approximation, IRLS):
+                raise ValueError(
+                    f"approximation must be 'irls', 'nychka', IRLS or coefficients, not {approximation!r}."
+                )
+            iterates = irls_history(sample, curve, irls_settings(approximation) or IRLS(), units)
+        else:
+            iterates = _coordinates(model, approximation)
+        points = sample.points
+        if points.shape[1] == 1 and design.blocks[0].basis:
+            points = np.vstack([points, np.linspace(0, 1, 2001)[:, None]])
+        rows, cost = design.rows(points), units.scale * units.mean_weight
+        best = problem.objective(exact)
+
+        def measure(theta: Array) -> dict[str, float]:
+            objective, residuals = problem.objective(theta), problem.residuals(theta)
+            return {
+                "objective": objective * cost,
+                "excess_objective": (objective - best) / max(best, 1e-12 * len(sample)),
+                "max_distance": units.scale * np.abs(rows @ (design.transform @ (theta - exact))).max(),
+                "share_above": np.mean(residuals > on_curve_tolerance(residuals)),
+            }
+
+        history = pd.DataFrame(map(measure, iterates)).rename_axis("iteration")
+    violation = -float((problem.constraints @ iterates[-1]).min(initial=0.0))
+    return CrossCheck(
+        **history.iloc[-1].to_dict(),
+        exact_objective=best * cost,
+        exact_share_above=float(measure(exact)["share_above"]),
+        constraint_violation=units.scale * violation if violation > 1e-8 else 0.0,
+        history=history,
+        coef=model._coefficients(design.transform @ iterates[-1]),
+        exact_coef=model._coefficients(design.transform @ exact),
+        _model=copy.copy(model),
+    )
+
+
+def _coordinates(model: QuantileSpline, coefficients: Any) -> Array:
+    design, units = model._fitted.fit.sample.design, model._fitted.units
+    iterates = np.atleast_2d(np.asarray(coefficients, dtype=float))
+    if iterates.ndim != 2 or iterates.shape[1] != len(design.transform) or len(iterates) == 0:
+        raise ValueError(
+            f"approximation has shape {np.shape(coefficients)}; it needs {len(design.transform)} coefficients "
+            "an iterate, one for each column of model.design_matrix(X)."
+        )
+    require_finite(iterates.ravel(), "approximation")
+    return design.coordinates(((iterates - units.location * design.transform[:, 0]) / units.scale).T).T
