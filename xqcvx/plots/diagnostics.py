@@ -1,0 +1,124 @@
+"""The diagnostic panels of the two extrapolating estimators."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from xqcvx.estimators import diagnostics
+from xqcvx.estimators.assembly import check_level
+from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.tail import TailSpline
+from xqcvx.estimators.weissman import WeissmanSpline
+from xqcvx.plots import style
+from xqcvx.plots.axis import TermAxis, find_axis, term_axes
+from xqcvx.plots.tuning import plot_index_path
+
+
+def plot_diagnostics(
+    model: ExtrapolatingEstimator,
+    *,
+    confidence: float = 0.95,
+    term: str | int | None = None,
+    per_year: float | None = None,
+    dates: Any = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """A QQ plot, the index's stability, return levels, and exceedance rates along each term or along `term`.
+
+    `per_year` and `dates` are those of `overall_return_level`. Without either, and without a date
+    covariate, return periods count observations.
+    """
+    confidence = check_level(confidence, "confidence")
+    along = term_axes(model) if term is None else [find_axis(model, term)]
+    excesses = diagnostics.excesses(model)
+    levels = diagnostics.return_levels(model, confidence, per_year, dates)
+    figure, (qq, stability, returns, *rates) = style.panels(figure, 3 + len(along))
+    _qq(qq, excesses, confidence)
+    if isinstance(model, WeissmanSpline):
+        plot_index_path(model, stability, confidence=confidence)
+    elif isinstance(model, TailSpline):
+        _thresholds(stability, model, confidence)
+    _return_levels(returns, levels, model._fitted.units.name, confidence)
+    for ax, axis in zip(rates, along, strict=True):
+        _rates(ax, excesses, axis, confidence)
+    return figure
+
+
+def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
+    style.label(ax, "exponential quantile", "standardised excess", f"Excesses beyond the {excesses.level:.4g} curve")
+    table = diagnostics.qq(excesses, confidence)
+    if table.empty:
+        style.empty(ax, "No row lies beyond the curve where it is defined.")
+        return
+    expected, observed = table["expected"].to_numpy(), table["observed"].to_numpy()
+    top = 1.04 * max(table["upper"].max(), min(observed.max(), 2 * expected.max()))
+    name = f"{style.percent(confidence)} pointwise envelope"
+    ax.fill_between(expected, table["lower"], table["upper"], color=style.BLUE, alpha=0.22, linewidth=0, label=name)
+    ax.plot([0, expected.max()], [0, expected.max()], color=style.BLUE, linewidth=1.2, label="perfect fit")
+    off = observed > top
+    ax.plot(expected[~off], observed[~off], "o", color=style.INK, markersize=2.5, label=f"{len(table):,} excesses")
+    notes = [excesses.dependence]
+    if off.any():
+        ax.plot(expected[off], np.full(off.sum(), top), "^", color=style.ACCENT, clip_on=False)
+        notes.append(f"Above the axes: {off.sum():,}.")
+    if excesses.left_out:
+        notes.append(f"Left out: {excesses.left_out:,} rows where the curve is undefined or on a point mass.")
+    ax.set(xlim=(0, None), ylim=(0, top))
+    style.legend(ax, loc="upper left")
+    style.footnote(ax, notes)
+
+
+def _thresholds(ax: Axes, model: TailSpline, confidence: float) -> None:
+    table = diagnostics.index_over_thresholds(model, confidence)
+    x, values = np.arange(len(table)), table[["tail_index", "lower", "upper"]].to_numpy().T
+    ax.set_ylim(style.view_limits(np.append(values, 0.0), values))
+    ax.axhline(0.0, color=style.GREY, linewidth=0.8)
+    mean = table["weight"] @ table["tail_index"]
+    ax.axhline(mean, color=style.ACCENT, linestyle="--", linewidth=1.2, label=f"weighted mean, {mean:.2f}")
+    names = None, f"approximate {style.percent(confidence)} interval"
+    style.draw_band(ax, x, list(values), discrete=True, names=names)
+    ax.set_xticks(x, [f"{row.level:.4g}\n{row.weight:.0%}" for row in table.itertuples()])
+    ax.set_xlim(-0.6, len(table) - 0.4)
+    style.label(ax, "threshold level, and its weight in the fit", "mean tail index", "Stability of the tail index")
+    style.legend(ax)
+
+
+def _rates(ax: Axes, excesses: diagnostics.Excesses, axis: TermAxis, confidence: float) -> None:
+    table = diagnostics.rates(excesses, axis.index, confidence)
+    style.label(ax, y="share of rows beyond the curve", title=f"Exceedances of the {excesses.level:.4g} curve")
+    if table.empty:
+        style.empty(ax, "The curve is undefined at every row.")
+        return
+    x, rate = axis.position(table["middle"].to_numpy()), table["rate"].to_numpy()
+    name = f"{style.percent(confidence)} binomial limits"
+    ax.vlines(x, table["lower"], table["upper"], color=style.BLUE, alpha=0.25, linewidth=9, label=name)
+    ax.axhline(excesses.tail, color=style.BLUE, linewidth=1.2, label="expected")
+    outside = ((table["rate"] < table["lower"]) | (table["rate"] > table["upper"])).to_numpy()
+    ax.plot(x[~outside], rate[~outside], "o", color=style.INK, markersize=5, label="observed", clip_on=False)
+    ax.plot(x[outside], rate[outside], "D", color=style.ACCENT, markersize=5, clip_on=False)
+    ax.set_ylim(0, 1.25 * max(rate.max(), table["upper"].max()))
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    axis.decorate(ax)
+    style.legend(ax, 3, "upper center")
+    style.footnote(ax, [excesses.dependence])
+
+
+def _return_levels(ax: Axes, levels: diagnostics.ReturnLevels, name: str, confidence: float) -> None:
+    unit = "observations" if levels.per_year is None else "years"
+    style.label(ax, f"return period ({unit})", name, "Return levels, over all x")
+    if levels.failure:
+        style.empty(ax, levels.failure)
+        return
+    values = levels.fitted[["estimate", "lower", "upper"]].to_numpy().T
+    ax.set_ylim(style.view_limits(np.append(values[0], levels.observed["level"]), values, 0.5))
+    names = "model", f"{style.percent(confidence)} pointwise band"
+    notes = style.draw_band(ax, levels.fitted["period"].to_numpy(), list(values), names=names)
+    ax.plot(*levels.observed.to_numpy().T, "o", color=style.INK, markersize=2.5, label="observed", zorder=5)
+    if levels.per_year is not None:
+        notes.append(f"{levels.per_year:,.5g} observations a year.")
+    style.log_x(ax)
+    style.legend(ax, loc="upper left" if values[0, -1] >= values[0, 0] else "lower left")
+    style.footnote(ax, [*notes, "The band is for the curve; the rarest observations scatter more widely."])
