@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _MOST_EXCESSES = 5000
 _BLOCKS = 100
 _MOST_BINS, _EXPECTED_IN_BIN = 12, 10
-_RETURN_PERIODS, _RECORD_LENGTHS = 7, 5
+_RETURN_PERIODS, _RECORD_LENGTHS = 9, 5
 
 # A finding must be both unlikely by chance and large enough to matter.
 _P_VALUE = 0.01
@@ -302,25 +302,29 @@ def _rate_findings(model: Any, beyond: Excesses) -> Iterator[str]:
 
 
 def _drift_findings(model: Any, beyond: Excesses) -> Iterator[str]:
+    """Compare the index in use with the one that rows further out give."""
     if hasattr(model, "levels_"):
         # The printed index depends on k even for an exact Pareto tail, so the normalised one is judged.
-        k = np.array([model.k_, model.k_ // 4])
-        if k[1] < _FEWEST_RUNGS:
+        counts, weights = np.array([model.k_, model.k_ // 4]), np.array([1.0, 0.0])
+        if counts[1] < _FEWEST_RUNGS:
             return
-        index = model._ladder.index_path()[1][k - 2]
-        errors, names, remedy = hill_error(index.max(), k, beyond), [f"k = {value}" for value in k], "a smaller k"
+        index = model._ladder.index_path()[1][counts - 2]
+        errors = hill_error(index.max(), counts, beyond)
+        names, name, remedy = [f"k = {k}" for k in counts], "normalised tail index", "a smaller k"
     else:
         table = model.thresholds_
-        table = table.iloc[int(table["weight"].argmax()) :]
-        index, counts = table["tail_index"].to_numpy(), table["exceedances"].to_numpy()
+        index, counts, weights = (table[column].to_numpy() for column in ("tail_index", "exceedances", "weight"))
         errors = pareto_error(index.max(), counts, beyond)
-        names, remedy = [f"the {level:.4g} threshold" for level in table["level"]], "a more extreme threshold"
-    # For nested samples the variance of the difference is the difference of the variances.
-    scores = np.abs(index - index[0]) / np.sqrt(np.maximum(errors**2 - errors[0] ** 2, errors**2 / 4) + 1e-300)
-    scores = np.where(np.abs(index - index[0]) > _LEAST_DRIFT, scores, 0.0)
+        names = [f"the {level:.4g} threshold" for level in table["level"]]
+        name, remedy = "tail index", "a more extreme threshold"
+    # Estimates from nested samples share the error of the larger sample.
+    covariance, contrasts = np.minimum.outer(errors, errors) ** 2, np.eye(len(index)) - weights
+    variances = np.maximum(np.diag(contrasts @ covariance @ contrasts.T), errors**2 / 4) + 1e-300
+    drifts = np.abs(contrasts @ index)
+    scores = np.where((drifts > _LEAST_DRIFT) & (counts < weights @ counts), drifts / np.sqrt(variances), 0.0)
     if scores[j := int(scores.argmax())] > _DRIFT_SCORE:
         yield (
-            f"The tail index drifts, from {index[0]:.2f} at {names[0]} to {index[j]:.2f} at {names[j]}, so the "
+            f"The {name} drifts, from {weights @ index:.2f} in the fit to {index[j]:.2f} at {names[j]}, so the "
             f"tail has not settled into one form and far quantiles may be biased. Compare a fit with {remedy}."
         )
 

@@ -172,7 +172,7 @@ def _draw_rows(ax: Axes, axis: TermAxis, y: Array, beyond: Array, where: str, sh
             continue
         for rows, colour in ((off & beyond, style.ACCENT), (off & ~beyond & (not shifted), style.GREY)):
             if rows.any():
-                ax.plot(x[rows], np.full(rows.sum(), edge), marker, color=colour, markersize=5, clip_on=False)
+                ax.plot(x[rows], np.full(rows.sum(), edge), marker, color=colour, markersize=5, **style.UNCLIPPED)
         furthest = "" if shifted else f" (to {y[off].max() if side == 'above' else y[off].min():.4g})"
         notes.append(f"{off.sum():,} {'row lies' if off.sum() == 1 else 'rows lie'} {side} the axes{furthest}.")
     if missing := np.count_nonzero(np.isnan(y)):

@@ -62,7 +62,7 @@ def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
     ax.plot(expected[~off], observed[~off], "o", color=style.INK, markersize=2.5, label=f"{len(table):,} excesses")
     notes = [excesses.dependence]
     if off.any():
-        ax.plot(expected[off], np.full(off.sum(), top), "^", color=style.ACCENT, clip_on=False)
+        ax.plot(expected[off], np.full(off.sum(), top), "^", color=style.ACCENT, **style.UNCLIPPED)
         notes.append(f"Above the axes: {off.sum():,}.")
     if excesses.left_out:
         notes.append(f"Left out: {excesses.left_out:,} rows where the curve is undefined or on a point mass.")
@@ -97,8 +97,8 @@ def _rates(ax: Axes, excesses: diagnostics.Excesses, axis: TermAxis, confidence:
     ax.vlines(x, table["lower"], table["upper"], color=style.BLUE, alpha=0.25, linewidth=9, label=name)
     ax.axhline(excesses.tail, color=style.BLUE, linewidth=1.2, label="expected")
     outside = ((table["rate"] < table["lower"]) | (table["rate"] > table["upper"])).to_numpy()
-    ax.plot(x[~outside], rate[~outside], "o", color=style.INK, markersize=5, label="observed", clip_on=False)
-    ax.plot(x[outside], rate[outside], "D", color=style.ACCENT, markersize=5, clip_on=False)
+    ax.plot(x[~outside], rate[~outside], "o", color=style.INK, markersize=5, label="observed", **style.UNCLIPPED)
+    ax.plot(x[outside], rate[outside], "D", color=style.ACCENT, markersize=5, **style.UNCLIPPED)
     ax.set_ylim(0, 1.25 * max(rate.max(), table["upper"].max()))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     axis.decorate(ax)

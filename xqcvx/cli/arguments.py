@@ -1,0 +1,226 @@
+"""The arguments of each command, and the checks that need no data."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+from xqcvx import __version__
+
+_MAY_START_WITH_A_DASH = ("--na", "--exceed")
+_METHODS_OF = {
+    "threshold": ("tail",),
+    "k": ("weissman",),
+    "center": ("weissman",),
+    "normalize": ("weissman",),
+    **dict.fromkeys(("index", "return_period", "exceed", "shortfall", "per_year", "date"), ("tail", "weissman")),
+}
+_INDICES = {"tail": ("smooth", "constant"), "weissman": ("pooled", "local")}
+
+
+class UsageError(ValueError):
+    """The arguments are wrong whatever the data."""
+
+
+class TermRequest(NamedTuple):
+    kind: str
+    column: str
+    period: float | str | None = None
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(**options, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:
+        # argparse would take -1e30 or -9,99 for an option.
+        if words and words[-1] in _MAY_START_WITH_A_DASH and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    args = _parser().parse_args(words or ["--help"])
+    args.argv = list(argv)
+    if args.command == "fit":
+        _check_fit(args)
+    return args
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="xqcvx", description="Extreme conditional quantiles: how high can y get, given x?")
+    parser.add_argument("--version", action="version", version=f"xqcvx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, **options: Any) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **options)
+
+    demo = command("demo", "fit simulated data and draw the truth beside the fit")
+    demo.add_argument("--out", default="xqcvx-demo", metavar="DIR", help="folder to write (default: %(default)s)")
+    demo.add_argument("--seed", type=_whole(0), default=0, help="another number draws another sample (default: 0)")
+
+    usage = "%(prog)s FILE --x COLUMN --y COLUMN --quantile LEVEL [--out DIR] [options]"
+    fit = command("fit", "fit a file, and write the curve, a figure and a report", usage=usage)
+    _add_fit(fit)
+    _add_reading(fit)
+
+    predict = command("predict", "apply a saved model to a file", usage="%(prog)s MODEL FILE [options]")
+    predict.add_argument("model", metavar="MODEL", help="a file from fit --save")
+    predict.add_argument("file", metavar="FILE", help="a table with the model's covariates, or - for standard input")
+    predict.add_argument("--out", metavar="CSV", help="file to write (default: standard output)")
+    predict.add_argument("--quantile", type=_level, action="append", metavar="LEVEL", help="other levels; repeats")
+    _add_bands(predict)
+    _add_reading(predict)
+    return parser
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx or Parquet, or - for standard input")
+    add = fit.add_argument_group("what to fit").add_argument
+    add("--y", required=True, action="append", metavar="COLUMN", help="the response")
+    terms: dict[str, Any] = {"dest": "terms", "action": "append", "metavar": "COLUMN"}
+    add("--x", type=_term("auto"), help="a smooth effect, or a factor if the column holds text; repeats", **terms)
+    add("--linear", type=_term("linear"), help="a straight-line effect; repeats", **terms)
+    add("--factor", type=_term("factor"), help="an effect for each distinct value; repeats", **terms)
+    terms["metavar"] = "COLUMN:PERIOD"
+    add("--cyclic", type=_cycle, help="a repeating effect, such as hour:24 or date:year; repeats", **terms)
+    text = "such as 0.999; below 0.5 for the lower tail; repeats"
+    add("--quantile", type=_level, required=True, action="append", metavar="LEVEL", help=text)
+    text = "tail (default) suits any tail; weissman is the paper's; quantile does not extrapolate"
+    add("--method", choices=("tail", "weissman", "quantile"), default="tail", help=text)
+
+    rows = fit.add_argument_group("rows")
+    add = rows.add_mutually_exclusive_group().add_argument
+    add("--groups", metavar="COLUMN", help="rows that share a value may be dependent")
+    add("--block", type=_whole(1), metavar="ROWS", help="so may the rows in each run of this many in the file")
+    rows.add_argument("--weights", metavar="COLUMN", help="relative weights")
+
+    add = fit.add_argument_group("further answers").add_argument
+    add("--return-period", type=_positive, action="append", metavar="YEARS", help="return levels; repeats")
+    add("--per-year", type=_positive, metavar="N", help="observations in a year (or its recorded season) without gaps")
+    add("--date", metavar="COLUMN", help="the rows' dates, to infer or check --per-year and to weight uneven gaps")
+    add("--exceed", type=_number, action="append", metavar="VALUE", help="the probability of passing it; repeats")
+    add("--shortfall", action="store_true", help="the mean of y beyond each quantile")
+    _add_bands(fit)
+
+    add = fit.add_argument_group("output").add_argument
+    add("--out", default="xqcvx-fit", metavar="DIR", help="folder to write (default: %(default)s)")
+    add("--save", nargs="?", const="", metavar="MODEL", help="save the model (default: DIR/model.xqcvx)")
+    add("--json", action="store_true", help="print the summary as JSON, and nothing else")
+
+    add = fit.add_argument_group("model options").add_argument
+    add("--lam", type=_lam, help="smoothing: a number, auto (default), gacv or cv")
+    add("--penalty", choices=("l2", "l1"), help="l1 allows kinks, and takes its band from the bootstrap")
+    add("--segments", type=_whole(1), metavar="K", help="spline segments a term (default: 40)")
+    add("--threshold", type=_level, action="append", metavar="LEVEL", help="tail: the threshold's level; repeats")
+    text = "tail: smooth (default) or constant; weissman: pooled (default) or local"
+    add("--index", choices=[name for names in _INDICES.values() for name in names], metavar="KIND", help=text)
+    add("--k", type=_k, help="weissman: the number of levels, or stable")
+    add("--center", choices=("median",), help="weissman: measure from the median curve, not from zero")
+    add("--normalize", action="store_true", help="weissman: remove the Hill index's bias on a Pareto tail")
+
+
+def _add_bands(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("bands").add_argument
+    add("--confidence", type=_level, default=0.95, metavar="LEVEL", help="default: %(default)s")
+    add("--simultaneous", action="store_true", help="a band that holds along the whole curve at once")
+    add("--band", choices=("plugin", "bootstrap", "printed"), default="plugin", help="default: %(default)s")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (most files need none)").add_argument
+    add("--na", action="append", default=[], metavar="CODE", help="a missing-value code, such as -999; repeats")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="a point or a comma")
+    add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2024")
+    add("--date-format", metavar="CODES", help="any other layout, such as %%d/%%m/%%y")
+    add("--sheet", metavar="NAME", help="a sheet's name, or its number from 1")
+    add("--header-line", type=_whole(1), metavar="N", help="the line of the column names")
+
+
+def _check_fit(args: argparse.Namespace) -> None:
+    if not args.terms:
+        raise UsageError("Name a covariate with --x, --cyclic, --linear or --factor.")
+    if len(args.y) > 1:
+        raise UsageError("--y was given more than once; fit one response at a time.")
+    (args.y,) = args.y
+    args.quantile = sorted(set(args.quantile))
+    for name, methods in _METHODS_OF.items():
+        if getattr(args, name) not in (None, False) and args.method not in methods:
+            raise UsageError(f"--{name.replace('_', '-')} needs --method {' or '.join(methods)}.")
+    if args.index and args.index not in _INDICES[args.method]:
+        raise UsageError(f"With --method {args.method}, --index must be {' or '.join(_INDICES[args.method])}.")
+    if args.quantile[0] < 0.5 < args.quantile[-1] and (
+        args.method == "weissman" or args.return_period or args.exceed or args.shortfall
+    ):
+        raise UsageError(
+            "--quantile asks for both tails, but --method weissman, --return-period, --exceed and --shortfall "
+            "work on one. Run once for each tail."
+        )
+    if args.penalty == "l1" and args.exceed:
+        raise UsageError("--exceed needs plug-in bands, which --penalty l1 lacks; use --penalty l2.")
+    if args.band == "printed" and (args.method == "tail" or len(args.terms) > 1):
+        raise UsageError("--band printed is the paper's, for one --x with --method weissman or quantile.")
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def _positive(text: str) -> float:
+    if (value := _number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+    return value
+
+
+def _level(text: str) -> float:
+    value = _number(text.removesuffix("%"))
+    if text.endswith("%") or not 0 < value < 1:
+        remedy = f"for {value:.10g}% write {value / 100:.10g}" if 0 < value < 100 and value != 1 else "such as 0.95"
+        raise argparse.ArgumentTypeError(f"must lie strictly between 0 and 1, not {text} ({remedy})")
+    return value
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**62):
+            raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _k(text: str) -> int | str:
+    return text if text == "stable" else _whole(2)(text)
+
+
+def _lam(text: str) -> float | str:
+    return text if text in ("auto", "gacv", "cv") else _number(text)
+
+
+def _term(kind: str) -> Callable[[str], TermRequest]:
+    return lambda column: TermRequest(kind, column)
+
+
+def _cycle(text: str) -> TermRequest:
+    column, _, period = text.rpartition(":")
+    if column and period in ("year", "week", "day"):
+        return TermRequest("cyclic", column, period)
+    try:
+        return TermRequest("cyclic", column, _positive(period if column else ""))
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"write COLUMN:PERIOD, with a positive number or year, week or day, such as hour:24, not {text!r}"
+        ) from None

@@ -1,0 +1,140 @@
+"""`xqcvx fit`."""
+
+import copy
+import json
+import math
+import textwrap
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from xqcvx.cli import grids, messages, report, results
+from xqcvx.cli.data import Data, observations_a_year, read_data, refuse_overwriting
+from xqcvx.cli.results import Section
+from xqcvx.estimators.base import SplineEstimator
+from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.results import Summary
+from xqcvx.files.output import staged_folder, write_csv
+from xqcvx.storage import ESTIMATORS
+
+_METHODS = {"tail": "TailSpline", "weissman": "WeissmanSpline", "quantile": "QuantileSpline"}
+_MODEL_FILE = "model.xqcvx"
+_OUTPUTS = (
+    "report.html",
+    "fit.png",
+    "curve.csv",
+    "effects.csv",
+    "return_levels.csv",
+    "conditional_return_levels.csv",
+    "exceedance.csv",
+    "shortfall.csv",
+    _MODEL_FILE,
+)
+
+
+def run(args: Namespace, warned: list[str]) -> None:
+    for target in (*(Path(args.out, name) for name in _OUTPUTS), *filter(None, [args.save])):
+        refuse_overwriting(target, args.file)
+    analyse(args, read_data(args), warned)
+
+
+def analyse(
+    args: Namespace, data: Data, warned: list[str], annotate: Callable[[Any, Figure], Section] | None = None
+) -> None:
+    """Fit, write and print. `annotate` may draw on the figure of the fit, and adds a section."""
+    year = (None, None, "") if args.method == "quantile" else observations_a_year(args, data.dates)
+    with staged_folder(args.out) as folder:
+        model = _estimator(args, data).fit(data.X, data.y, data.weights, data.groups)
+        summary = model.summary()
+        for warning in summary.warnings:
+            messages.add(warned, warning)
+        summary = replace(summary, warnings=())
+
+        parts = grids.slices(model, data.X)
+        curve, figure = results.curve_figure(model, parts, args)
+        added = [annotate(model, figure)] if annotate else []
+        sections = [results.curve_section(model, parts, curve, figure, args), *added]
+        if len(figure.axes) > 1:
+            sections.append(results.effects_section(model, args))
+        if isinstance(model, ExtrapolatingEstimator):
+            sections += _tail_sections(model, parts, args, *year)
+
+        (folder / "fit.png").write_bytes(sections[0].figure or b"")
+        for section in sections:
+            for name, frame in section.files.items():
+                write_csv(frame, folder / name)
+        account = [_account(data), *data.notes]
+        page = report.page(model, summary, sections, account, warned, args)
+        (folder / "report.html").write_bytes(page.encode(errors="backslashreplace"))
+        if args.save is not None:
+            model.save(args.save or folder / _MODEL_FILE)
+        written = [Path(args.out, path.name) for path in sorted(folder.iterdir())]
+    written += [Path(args.save)] if args.save else []
+    if stale := [name for name in _OUTPUTS if (path := Path(args.out, name)).exists() and path not in written]:
+        messages.add(warned, f"Left in {args.out} by an earlier run, and not part of this fit: {', '.join(stale)}.")
+
+    if args.json:
+        facts = {name: value for section in sections for name, value in section.facts.items()}
+        rows = {"rows_read": data.rows_read, "rows_dropped": sum(data.dropped.values()), "dropped": data.dropped}
+        rest = {"notes": list(data.notes), "warnings": warned, "files": list(map(str, written))}
+        content = summary.to_dict() | {"method": args.method, "quantiles": args.quantile} | rows | facts | rest
+        print(json.dumps(_plain(content), indent=2, allow_nan=False))
+    else:
+        print(messages.printable(_text(summary, sections, account, written)))
+
+
+def _estimator(args: Namespace, data: Data) -> SplineEstimator:
+    settings = {name: getattr(args, name) for name in ("lam", "penalty", "threshold", "index", "k", "center")}
+    settings |= {"terms": data.terms, "n_segments": args.segments, "normalize": args.normalize or None}
+    # The most extreme level; the upper one of two that mirror each other.
+    level = min(args.quantile, key=lambda q: (float(f"{min(q, 1 - q):.6g}"), -q))
+    given = {name: value for name, value in settings.items() if value is not None}
+    return ESTIMATORS[_METHODS[args.method]](quantile=level, **given)
+
+
+def _tail_sections(
+    model: ExtrapolatingEstimator,
+    parts: list[grids.Slice],
+    args: Namespace,
+    per_year: float | None,
+    dates: Any,
+    source: str,
+) -> list[Section]:
+    if dates is None:
+        # A date covariate that is too irregular to count a year must not be used for that.
+        model = copy.copy(model)
+        model._state = replace(model._state, days=None)
+    sections = []
+    if args.return_period and per_year:
+        sections.append(results.return_section(model, parts, args, per_year, dates, source))
+    if args.exceed:
+        sections.append(results.exceedance_section(model, parts, args))
+    if args.shortfall:
+        sections.append(results.shortfall_section(model, parts, args))
+    return [*sections, results.diagnostics_section(model, args, per_year, dates), results.index_section(model)]
+
+
+def _account(data: Data) -> str:
+    causes = "; ".join(f"{cause}: {count:,}" for cause, count in data.dropped.items())
+    dropped = f"{sum(data.dropped.values()):,} ({causes})" if causes else "none"
+    return f"Used {len(data.y):,} of {data.rows_read:,} rows and dropped {dropped}."
+
+
+def _text(summary: Summary, sections: list[Section], account: list[str], written: list[Path]) -> str:
+    blocks = ["\n".join(account), str(summary)]
+    blocks += ["\n".join(textwrap.fill(line, 110) for line in s.printed) for s in sections if s.printed]
+    return "\n\n".join([*blocks, f"Wrote {', '.join(map(str, written))}"])
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

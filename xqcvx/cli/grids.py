@@ -1,0 +1,124 @@
+"""The covariate values at which the command line tabulates its answers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._types import Array
+from xqcvx.estimators import effects
+from xqcvx.estimators.base import SplineEstimator
+from xqcvx.estimators.results import Band
+from xqcvx.plots.axis import TermAxis, term_axes
+
+_POINTS = 200
+_MOST_OBSERVED = 1200
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Rows in which one covariate varies and the others stay at typical values.
+
+    `unit` places them along `axis`. `is_term` is false if the covariate has further terms, which vary with it.
+    """
+
+    axis: TermAxis
+    unit: Array
+    X: pd.DataFrame
+    is_term: bool
+
+
+def slices(model: SplineEstimator, X: pd.DataFrame) -> list[Slice]:
+    by_name: dict[str, list[TermAxis]] = {}
+    for axis in term_axes(model):
+        by_name.setdefault(axis.covariate.name, []).append(axis)
+    centre = effects.typical_point(model._fitted.fit.sample)
+    seen = {name: axes[0].covariate.encode(X[name]) for name, axes in by_name.items()}
+    typical = {}
+    for name, (axis, *others) in by_name.items():
+        middle = np.quantile(seen[name], [0.5], method="lower")
+        value = middle if others else _in_record(axis, axis.block.from_unit(centre[[axis.index]]), seen[name])
+        typical[name] = axis.covariate.decode(value)[0]
+
+    result = []
+    for name, axes in by_name.items():
+        axis = next((axis for axis in axes if not axis.is_cyclic), axes[0])
+        values = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name])
+        rows = pd.DataFrame(typical | {name: axis.covariate.decode(values)})
+        unit = axis.block.to_unit(values)
+        if axis.is_cyclic and len(axes) == 1 and values[-1] - values[0] == axis.block.span:
+            unit[-1] = 1.0
+        result.append(Slice(axis, unit, rows, len(axes) == 1))
+    return result
+
+
+def _in_record(axis: TermAxis, values: Array, seen: Array) -> Array:
+    """Move places in a cycle of dates to the cycle in the middle of the record."""
+    if not (axis.is_cyclic and axis.covariate.kind == "date"):
+        return values
+    return values + np.floor(np.median(seen) / axis.block.span) * axis.block.span
+
+
+def _grid(axis: TermAxis, seen: Array) -> Array:
+    if axis.block.levels is not None:
+        return axis.block.levels
+    if not axis.is_cyclic:
+        values = np.linspace(seen.min(), seen.max(), _POINTS)
+        in_days = axis.covariate.kind == "date" and np.ptp(seen) > _POINTS and (seen % 1 == 0).all()
+        return values.round() if in_days else values
+    values = _in_record(axis, np.linspace(0.0, axis.block.span, _POINTS + 1), seen)
+    if axis.covariate.kind == "date":
+        values = np.arange(np.ceil(values[0]), values[-1]) if axis.block.span > 60 else values[:-1]
+    return values[~axis.unrecorded(axis.block.to_unit(values))]
+
+
+def _observed(seen: Array) -> Array:
+    distinct = np.unique(seen)
+    return distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_OBSERVED).round().astype(int))]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A result along every slice, for each of several `keys`: levels, periods or values.
+
+    `values[slice]` has the shape (keys, 3, rows), and holds the estimate and its two limits.
+    """
+
+    key: str
+    keys: list[float]
+    values: list[Array]
+
+    def to_frame(self, parts: Sequence[Slice], with_key: bool = True) -> pd.DataFrame:
+        frames = []
+        for part, values in zip(parts, self.values, strict=True):
+            for key, triple in zip(self.keys, values, strict=True):
+                before = {"varies": part.axis.covariate.name} if len(parts) > 1 else {}
+                after = ({self.key: key} if with_key else {}) | dict(zip(RESULTS, triple, strict=True))
+                frames.append(pd.DataFrame(before | distinct_columns(part.X, [*before, *after]) | after))
+        return pd.concat(frames, ignore_index=True)
+
+
+RESULTS = ("estimate", "lower", "upper")
+
+
+def distinct_columns(X: pd.DataFrame, taken: Sequence[str]) -> dict[str, pd.Series]:
+    """The covariates, with " (x)" after a name that a column of results has."""
+    columns = {}
+    for name, column in X.items():
+        heading = name
+        while heading in taken or (heading != name and heading in X):
+            heading += " (x)"
+        columns[heading] = column
+    return columns
+
+
+def triples(bands: Sequence[Band]) -> Array:
+    return np.array([[band.estimate, band.lower, band.upper] for band in bands])
+
+
+def tabulate(
+    parts: Sequence[Slice], key: str, keys: Sequence[float], band: Callable[[pd.DataFrame, float], Band]
+) -> Answer:
+    keys = sorted(set(keys))
+    return Answer(key, keys, [triples([band(part.X, value) for value in keys]) for part in parts])

@@ -1,0 +1,221 @@
+"""Everything that a run reports: tables, figures and sentences."""
+
+import io
+from argparse import Namespace
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from xqcvx.cli import grids
+from xqcvx.cli.grids import Answer, Slice
+from xqcvx.estimators.base import SplineEstimator
+from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.plots import plot_diagnostics, plot_fit, style
+from xqcvx.plots.axis import term_axes
+from xqcvx.plots.curves import band_name, draw_along, draw_effects, draw_fit, uncrossed
+
+_CLUSTERING = (
+    "A return level is passed by one observation in that many years on average. If exceedances come in runs, "
+    "such as several days of one storm, the runs are rarer than the period says, so the level errs on the safe side "
+    "as the level that a year's extreme passes once in that period."
+)
+
+
+@dataclass
+class Section:
+    """One part of the report. `printed` and `facts` are what it adds to the terminal and to the JSON."""
+
+    title: str
+    text: list[str]
+    figure: bytes | None = None
+    table: pd.DataFrame | None = None
+    files: dict[str, pd.DataFrame] = field(default_factory=dict)
+    printed: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def curve_figure(model: SplineEstimator, parts: list[Slice], args: Namespace) -> tuple[Answer, Figure]:
+    options = {"confidence": args.confidence, "simultaneous": args.simultaneous, "method": args.band}
+    answer = grids.tabulate(parts, "quantile", args.quantile, lambda X, q: model.band(X, quantile=q, **options))
+    answer = replace(answer, values=[uncrossed(values) for values in answer.values])
+    # A covariate with several terms moves them all, so its table is no term's slice.
+    known = {part.axis.index: (part, values) for part, values in zip(parts, answer.values, strict=True)}
+    if not all(part.is_term for part in parts):
+        known = {}
+    along = term_axes(model)
+    figure, axes = style.panels(Figure(), len(along))
+    for ax, axis in zip(axes, along, strict=True):
+        if known:
+            part, values = known[axis.index]
+            name = band_name(args.confidence, args.simultaneous)
+            draw_fit(model, ax, axis, part.unit, dict(zip(answer.keys, values, strict=True)), name)
+        else:
+            plot_fit(model, ax, term=axis.index, quantiles=answer.keys, **options)
+    return answer, figure
+
+
+def curve_section(
+    model: SplineEstimator, parts: list[Slice], answer: Answer, figure: Figure, args: Namespace
+) -> Section:
+    level = model._fitted.level
+    text = [
+        f"At each x, a share of {min(level, 1 - level):.10g} of the values of {model._fitted.units.name} is "
+        f"estimated to lie {'above' if level >= 0.5 else 'below'} the {level:.10g} curve. The "
+        f"{band_name(args.confidence, args.simultaneous)} is the uncertainty of the curve "
+        f"{'along its whole length' if args.simultaneous else 'at each x on its own'}, not a range for new values."
+    ]
+    if len(figure.axes) > 1:
+        text.append("Each panel varies one term and holds the others at the values named below it.")
+    frame = answer.to_frame(parts, with_key=len(answer.keys) > 1)
+    section = Section("The fit", text, png(figure, 200 if len(figure.axes) == 1 else 150), files={"curve.csv": frame})
+    if len(parts) == 1 and parts[0].is_term:
+        rows = len(parts[0].X)
+        shown = np.linspace(0, rows - 1, rows if parts[0].axis.is_discrete and rows <= 30 else 7).round().astype(int)
+        section.table = frame[np.isin(np.arange(len(frame)) % rows, shown)]
+    return section
+
+
+def effects_section(model: SplineEstimator, args: Namespace) -> Section:
+    tables = model.partial_effects(args.confidence, simultaneous=args.simultaneous, method=args.band)
+    frames = []
+    for axis in term_axes(model):
+        table = tables[axis.block.label].set_axis(["value", *grids.RESULTS], axis=1)
+        if axis.is_cyclic:
+            unit = np.linspace(0.0, 1.0, len(table))
+            table = table.assign(value=axis.block.span * unit)[~axis.unrecorded(unit)]
+        frames.append(table.astype({"value": object}).assign(term=axis.block.label)[["term", *table]])
+    text = (
+        "How the quantile moves with each term while the others stay at typical values, measured from its average "
+        "over the rows. Ticks along the bottom mark the percentiles of the data."
+    )
+    figure = draw_effects(model, tables, band_name(args.confidence, args.simultaneous), Figure())
+    return Section("Effect of each term", [text], png(figure), files={"effects.csv": pd.concat(frames)})
+
+
+def return_section(
+    model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace, per_year: float, dates: Any, source: str
+) -> Section:
+    periods, name = sorted(set(args.return_period)), model._fitted.units.name
+    band = model.overall_return_level(periods, per_year=per_year, dates=dates, confidence=args.confidence)
+    overall = band.to_frame().assign(period_years=periods)[["period_years", *grids.RESULTS]]
+    conditional = grids.tabulate(
+        parts,
+        "period_years",
+        periods,
+        lambda X, period: model.return_level(X, period, per_year=per_year, confidence=args.confidence),
+    )
+    year = f"A year has {per_year:,.5g} observations. {source}"
+    text = [
+        f"The table has the overall levels, with x varying as it did in the data, and their "
+        f"{style.percent(args.confidence)} intervals. Under a trend they describe the record as a whole, not its end. "
+        "The figure has the conditional levels: what they would be if every observation of the year had that x.",
+        year,
+        _CLUSTERING,
+    ]
+    printed = [f"Return levels of {name} over all x, with {style.percent(args.confidence)} intervals"]
+    printed += [f"  {p:>8,.6g} years  {e:.4g}  ({low:.4g} to {high:.4g})" for p, e, low, high in overall.to_numpy()]
+    return Section(
+        "Return levels",
+        text,
+        _along(parts, conditional, name, "{:,.6g}-year level", args.confidence),
+        overall,
+        {"return_levels.csv": overall, "conditional_return_levels.csv": conditional.to_frame(parts)},
+        [*printed, year, _CLUSTERING],
+        {"per_year": per_year, "return_levels": overall.to_dict("records")},
+    )
+
+
+def exceedance_section(model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace) -> Section:
+    answer = grids.tabulate(
+        parts, "value", args.exceed, lambda X, v: model.exceedance_probability(X, v, args.confidence)
+    )
+    name, side = model._fitted.units.name, "above" if model._fitted.level >= 0.5 else "below"
+    text = f"The probability that one observation of {name} lies {side} the value, given x."
+    figure = _along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
+    section = Section("Probability of exceeding", [text], figure, files={"exceedance.csv": answer.to_frame(parts)})
+    section.printed = _ranges(answer, lambda value: f"Probability of {name} {side} {value:.10g}")
+    return section
+
+
+def shortfall_section(model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace) -> Section:
+    answer = grids.tabulate(
+        parts, "quantile", args.quantile, lambda X, q: model.expected_shortfall(X, args.confidence, quantile=q)
+    )
+    name = model._fitted.units.name
+    text = f"The mean of {name} beyond the quantile, given x. It is infinite where the tail index is 1 or more."
+    figure = _along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
+    section = Section("Expected shortfall", [text], figure, files={"shortfall.csv": answer.to_frame(parts)})
+    section.printed = _ranges(answer, lambda level: f"Mean of {name} beyond the {level:.10g} quantile")
+    return section
+
+
+def _ranges(answer: Answer, describe: Any) -> list[str]:
+    lines = []
+    for key, estimates in zip(answer.keys, np.hstack([values[:, 0] for values in answer.values]), strict=True):
+        known = estimates[~np.isnan(estimates)]
+        span = f"{known.min():.4g} to {known.max():.4g}, depending on x" if len(known) else "undefined"
+        lines.append(f"{describe(key)}: {span}")
+    return lines
+
+
+def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
+    figure, axes = style.panels(Figure(), len(parts))
+    for ax, part, values in zip(axes, parts, answer.values, strict=True):
+        if log:
+            with np.errstate(divide="ignore"):
+                logs = np.log10(np.where(values > 1e-9, values, 0.0))
+            low, high = style.view_limits(logs[:, 0], logs) if np.isfinite(logs).any() else (-9.0, 0.0)
+            ax.set(yscale="log", ylim=(10**low, 10 ** min(high, 0.05)))
+        else:
+            ax.set_ylim(style.view_limits(values[:, 0], values, 2.0))
+        notes = ["The other covariates are at typical values."] if len(parts) > 1 else []
+        for j, (key, triple) in enumerate(zip(answer.keys, values, strict=True)):
+            names = name.format(key), band_name(confidence, False) if j == len(values) - 1 else None
+            colour = style.COLOURS[j % len(style.COLOURS)]
+            notes += draw_along(ax, part.axis, part.unit, triple, colour, names, j, len(values))
+        part.axis.decorate(ax)
+        style.label(ax, y=y)
+        style.footnote(ax, list(dict.fromkeys(notes)))
+    style.legend(axes[0], 2 if len(parts) > 1 else 3, (0.0, 1.01))
+    return png(figure)
+
+
+def diagnostics_section(model: ExtrapolatingEstimator, args: Namespace, per_year: float | None, dates: Any) -> Section:
+    text = (
+        "If the tail model is right, the excesses follow the line of the QQ plot, the index is level within its "
+        "intervals, the observed return levels follow the curve, and the share of exceedances stays within its "
+        "limits along x. A few points fall outside pointwise limits by chance."
+    )
+    figure = plot_diagnostics(model, confidence=args.confidence, per_year=per_year, dates=dates, figure=Figure())
+    return Section("Diagnostics", [text], png(figure))
+
+
+def index_section(model: ExtrapolatingEstimator) -> Section:
+    title = "Is the tail index constant?"
+    try:
+        test = model.test_constant_index()
+    except ValueError as error:
+        return Section(title, [f"It could not be tested. {error}"], facts={"index_test": None})
+    verdict = "evidence that it varies with x" if test.p_value < 0.05 else "no clear evidence that it varies with x"
+    p_value = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
+    text = [
+        f"There is {verdict}: {p_value}, from a score statistic of {test.statistic:.3g} on {test.df} degrees of "
+        f"freedom and {test.n_excesses:,} excesses.",
+        "This model uses one index for all x."
+        if model.get_params()["index"] in ("pooled", "constant")
+        else "This model lets the index vary, so it does not depend on the answer.",
+    ]
+    printed = f"Test of a constant tail index: {p_value}, {verdict}"
+    if model._fitted.fit.sample.groups is None:
+        text.append("The test assumes independent rows; with dependent ones its p-value is too small.")
+        printed += " (if the rows are independent)"
+    return Section(title, text, printed=[printed], facts={"index_test": vars(test)})
