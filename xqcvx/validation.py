@@ -126,4 +126,12 @@ def _coordinates(model: QuantileSpline, coefficients: Any) -> Array:
             "an iterate, one for each column of model.design_matrix(X)."
         )
     require_finite(iterates.ravel(), "approximation")
-    return design.coordinates(((iterates - units.location * design.transform[:, 0]) / units.scale).T).T
+    standard = ((iterates - units.location * design.transform[:, 0]) / units.scale).T
+    theta = design.coordinates(standard)
+    moved = model._fitted.fit.sample.rows @ (design.transform @ theta - standard)
+    if np.abs(moved).max() > 1e-8 * (1 + np.abs(standard).max()):
+        raise ValueError(
+            "approximation uses coefficients that the fit pooled or dropped, so it answers another problem; "
+            "merge the rare levels or remove the collinear terms, and refit."
+        )
+    return theta.T

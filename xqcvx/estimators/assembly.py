@@ -67,15 +67,23 @@ def assemble(
         notes.append((DataWarning, message))
 
     location = float(np.median(response))
-    distances = np.abs(response - location)
-    # The median distance suits heavy tails; the floor copes with a cluster that is tied but for rounding.
-    scale = max(float(np.median(distances[distances > 0])), 1e-3 * distances.mean()) if distances.any() else 1.0
+    scale = _robust_scale(np.abs(response - location))
     name = getattr(y, "name", None)
     units = Units(location, -scale if flip else scale, float(weights.mean()), str(name) if name else "y")
     sample = Sample(design, points, units.to_standard(response), weights / units.mean_weight, codes, solver)
     schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(covariates))
     dates = (c.encode(table.columns[c.position])[used] for c in covariates if c.kind == "date")
     return schema, units, sample.with_rows(rows), next(dates, None), notes
+
+
+def _robust_scale(distances: Array) -> float:
+    """The median distance, which suits heavy tails, with a floor for a cluster that is tied but for rounding."""
+    apart = distances[distances > 0]
+    if len(apart) == 0:
+        return 1.0
+    # The floor ignores the farthest rows, or one of them could shrink all the others to rounding error.
+    median, cap = np.median(apart), np.quantile(apart, 0.99, method="lower")
+    return float(max(median, 1e-3 * np.minimum(distances, cap).mean()))
 
 
 def check_level(value: Any, name: str = "quantile") -> float:
@@ -176,6 +184,7 @@ def _lay_out_terms(
         if twin:
             notes.append((DataWarning, f"{block.label} duplicates {twin.label} and was dropped."))
             continue
+        block = replace(block, label=_distinct_label(block, blocks))
         if term.kind == "cyclic" and np.ptp(unit) < 1e-9:
             raise ValueError(f"Every value of {covariate.name!r} falls at one point of the cycle; check period.")
         if block.levels is not None:
@@ -189,6 +198,13 @@ def _lay_out_terms(
         )
     notes.extend((DataWarning, f"X column {name!r} is constant and was dropped.") for name in constant)
     return covariates, blocks, np.column_stack(points)
+
+
+def _distinct_label(block: Block, earlier: list[Block]) -> str:
+    """Results are keyed by label, so a second term of one kind on one column needs its own."""
+    taken, detail = {other.label for other in earlier}, block.term.period or block.term.shape
+    choices = [block.label, *([f"{block.label[:-1]}, {detail})"] if detail else [])]
+    return next((label for label in choices if label not in taken), f"{block.label} #{len(earlier) + 1}")
 
 
 def _complete(term: Term, covariate: Covariate, defaults: Term) -> Term:

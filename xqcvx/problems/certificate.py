@@ -13,6 +13,9 @@ GAP_TOLERANCE = 1e-8
 class Certificate:
     """No curve has an objective lower than `objective - duality_gap`.
 
+    Rounding leaves the dual point slightly infeasible. Where no l2 penalty absorbs that, the bound is
+    over the curves whose standardised coefficients differ from the fit's by at most 1 plus its largest.
+
     Attributes:
         objective: the objective at the fitted coefficients, on all rows.
         duality_gap: the objective less a lower bound from a dual point.

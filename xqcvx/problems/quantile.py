@@ -129,7 +129,7 @@ class QuantileProblem:
         gap = min(gap, objective)  # zero is always a lower bound
         rounding = 1e-13 * self.weights.sum()
         interpolates = objective <= 1e3 * rounding
-        certified = feasible and bool(gap <= GAP_TOLERANCE * objective + rounding or interpolates)
+        certified = feasible and bool(gap <= GAP_TOLERANCE * objective + rounding < np.inf or interpolates)
         tolerance = on_curve_tolerance(r)
         above, below = int(np.count_nonzero(r > tolerance)), int(np.count_nonzero(r < -tolerance))
         return Certificate(objective, max(float(gap), 0.0), certified, above, len(r) - above - below, below, solver)

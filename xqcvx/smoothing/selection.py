@@ -18,6 +18,7 @@ from xqcvx.solvers.exact import solve_path
 from xqcvx.solvers.newton import solve_positive
 
 _GRID_SIZE = 21
+_FAR = 1e4
 Criterion = Callable[[list[Array]], tuple[Array, Array]]
 
 
@@ -210,7 +211,10 @@ def _held_out_loss(
         share = train.weights.sum() / sample.weights.sum()
         solutions = solve_path([train.problem(level, lams * share) for lams in candidates], sample.solver)
         fitted = [train.response - train.columns @ solution.theta for solution in solutions]
-        losses = [test.loss(test.residuals(solution.theta)) for solution in solutions]
+        curves = np.array([test.rows @ (test.transform @ solution.theta) for solution in solutions])
+        # Rows far beyond every curve add one constant to all the losses; a vast one would hide their differences.
+        response = np.clip(test.response, curves.min(axis=0) - _FAR, curves.max(axis=0) + _FAR)
+        losses = [test.loss(response - curve) for curve in curves]
         return np.array([losses, [interpolated_points(train, residuals) for residuals in fitted]])
 
     results = np.array(parallel_map(one_fold, np.unique(assignment).tolist(), n_jobs, "folds"))

@@ -14,13 +14,33 @@ from xqcvx.exceptions import SolverError
 from xqcvx.problems.certificate import Solution
 from xqcvx.problems.quantile import Dual, QuantileProblem
 from xqcvx.solvers import clarabel, interior_point
+from xqcvx.solvers.conditioning import polish_dual, solve_magnified, solve_whitened
 from xqcvx.solvers.screening import sides, solve_screened, solve_whole
 
 _RUN_LENGTH = 32  # levels solved in sequence; fixed, so that results do not depend on n_jobs
+_FAR = 1e4  # in units of the response, which is of order one
 _Attempt = tuple[str, Callable[[], tuple[Array, Dual, Array]]]
 
 
 def solve(problem: QuantileProblem, solver: str = "auto", start: Array | None = None) -> Solution:
+    """The certified minimiser.
+
+    How far a row lies beyond the curve adds only a constant to the objective. A vast constant would
+    swamp the relative tolerance, so far rows are drawn in for as long as they keep their side.
+    """
+    limit, largest = _FAR, max(problem.response.max(), -problem.response.min())
+    while limit < largest:
+        drawn_in = replace(problem, response=np.clip(problem.response, -limit, limit))
+        solution, excess = _first_certified(drawn_in, solver, start), problem.response - drawn_in.response
+        margins = np.sign(excess) * drawn_in.residuals(solution.theta)
+        if margins[excess != 0].min() > limit / 2:
+            objective = solution.certificate.objective + problem.loss(excess)
+            return replace(solution, certificate=replace(solution.certificate, objective=objective))
+        limit *= 100
+    return _first_certified(problem, solver, start)
+
+
+def _first_certified(problem: QuantileProblem, solver: str, start: Array | None) -> Solution:
     """Try each route until one is certified on the full problem; raise if none is."""
     failures: list[str] = []
     for name, attempt in _attempts(problem, solver, start):
@@ -30,14 +50,16 @@ def solve(problem: QuantileProblem, solver: str = "auto", start: Array | None = 
             failures.append(str(error))
             continue
         certificate = problem.certify(theta, dual, name, residuals)
+        if not certificate.certified and np.isfinite(certificate.objective + certificate.duality_gap):
+            certificate = problem.certify(theta, polish_dual(problem, theta, dual), name, residuals)
         if certificate.certified:
             if solver != clarabel.NAME and name == clarabel.NAME:
                 certificate = replace(certificate, fallback=failures[0])
             return Solution(theta, certificate)
         failures.append(f"{name} stopped at a relative duality gap of {certificate.relative_gap:.1e}")
     raise SolverError(
-        f"The fit could not be certified: {'; '.join(failures)}. The problem is badly conditioned; "
-        "use fewer segments, a lower degree or order, or a less extreme lam."
+        f"The fit could not be certified: {'; '.join(dict.fromkeys([failures[0], failures[-1]]))}. "
+        "The problem is badly conditioned; use fewer segments, a lower degree or order, or a less extreme lam."
     )
 
 
@@ -45,7 +67,7 @@ def _attempts(problem: QuantileProblem, solver: str, start: Array | None) -> Ite
     if solver != clarabel.NAME:
         yield interior_point.NAME, partial(solve_screened, problem, interior_point.solve_working_set, start)
         yield interior_point.NAME, partial(solve_whole, problem, interior_point.solve_working_set)
-        whitened = partial(interior_point.solve_working_set, whiten=True)
+        whitened = partial(solve_whitened, interior_point.solve_working_set)
         yield interior_point.NAME, partial(solve_screened, problem, whitened)
     yield clarabel.NAME, partial(solve_screened, problem, clarabel.solve_working_set, start)
     settings: dict[str, Any]
@@ -53,7 +75,10 @@ def _attempts(problem: QuantileProblem, solver: str, start: Array | None) -> Ite
         {"static_regularization_constant": 1e-12},
         {"equilibrate_enable": False, "max_step_fraction": 0.9},
     ):
-        yield clarabel.NAME, partial(solve_whole, problem, partial(clarabel.solve_working_set, **settings))
+        tuned = partial(clarabel.solve_working_set, **settings)
+        yield clarabel.NAME, partial(solve_screened, problem, partial(solve_whitened, tuned))
+        yield clarabel.NAME, partial(solve_whole, problem, tuned)
+        yield clarabel.NAME, partial(solve_screened, problem, partial(solve_whitened, partial(solve_magnified, tuned)))
 
 
 def solve_path(problems: list[QuantileProblem], solver: str, start: Array | None = None) -> list[Solution]:

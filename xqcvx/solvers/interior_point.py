@@ -20,38 +20,27 @@ _WALL = 1e30  # a hinge this steep is a constraint
 
 
 def solve_working_set(
-    problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array, whiten: bool = False
+    problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array
 ) -> tuple[Array, Dual]:
-    """Solve the problem plus hinges max(0, pooled_response - pooled @ theta) for rows left out.
-
-    `whiten` first makes the columns orthonormal. That gives up sparsity, and copes with designs
-    that barely determine some direction, such as a gap in x under a tiny penalty.
-    """
+    """Solve the problem plus hinges max(0, pooled_response - pooled @ theta) for rows left out."""
     n, n_lasso, n_constraints = len(problem), len(problem.lasso), len(problem.constraints)
     above, below = problem.slopes()
     # Scaling each l1 row to unit length and its slope to match lets it start like a data row.
     lengths = np.abs(problem.lasso).max(axis=1, initial=1e-300)
     dense = np.concatenate([problem.lasso / lengths[:, None], problem.constraints, pooled])
-    rows, transform, ridge, theta = problem.rows, problem.transform, problem.ridge, start
-    if whiten:
-        dense = np.concatenate([rows @ transform, dense])
-        importance = np.concatenate([np.ones(n), lengths, np.ones(n_constraints + len(pooled))])
-        change, ridge = _whitening(dense * importance[:, None], ridge)
-        rows, transform, dense = rows.take(np.zeros(0, int)), transform @ change, dense @ change
-        theta = np.zeros(len(ridge))
-
+    rows = problem.rows
     response = np.concatenate([problem.response, np.zeros(n_lasso + n_constraints), pooled_response])
-    theta, dual = np.array(theta, dtype=float), np.zeros(len(response))
+    theta, dual = np.array(start, dtype=float), np.zeros(len(response))
     size, width = len(theta), rows.n_columns
     _iterate(
         rows.columns,
         rows.values,
-        np.require(transform, float, ["C", "W"]),
+        np.require(problem.transform, float, ["C", "W"]),
         np.require(dense, float, ["C", "W"]),
         response,
         np.concatenate([above, lengths, np.full(n_constraints, _WALL), np.ones(len(pooled))]),
         np.concatenate([below, lengths, np.zeros(n_constraints + len(pooled))]),
-        np.array(ridge, dtype=float),
+        np.array(problem.ridge, dtype=float),
         n,
         n + n_lasso + n_constraints,
         theta,
@@ -64,18 +53,7 @@ def solve_working_set(
         np.empty((size, size)),
     )
     multipliers = Dual(dual[:n], dual[n : n + n_lasso] / lengths, dual[n + n_lasso :][:n_constraints])
-    return (change @ theta if whiten else theta), multipliers
-
-
-def _whitening(rows: Array, ridge: Array) -> tuple[Array, Array]:
-    """A change of variables that makes rows and ridge together orthonormal, and the new ridge."""
-    stacked = np.vstack([rows, np.diag(np.sqrt(ridge))])
-    norms = np.maximum(np.linalg.norm(stacked, axis=0), 1.0)
-    _, singular, rotation = np.linalg.svd(stacked / norms, full_matrices=False)
-    kept = singular > 1e-11 * singular[0]
-    change = rotation[kept].T / singular[kept] / norms[:, None]
-    _, root, rotation = np.linalg.svd(np.sqrt(ridge)[:, None] * change, full_matrices=False)
-    return change @ rotation.T, root**2
+    return theta, multipliers
 
 
 @compiled

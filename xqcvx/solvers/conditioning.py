@@ -1,0 +1,84 @@
+"""Remedies for designs that barely determine some direction, such as a gap in x under a tiny penalty."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.basis.rows import SparseRows
+from xqcvx.problems.certificate import GAP_TOLERANCE
+from xqcvx.problems.quantile import Dual, QuantileProblem
+from xqcvx.solvers.screening import WorkingSetSolver
+
+_MOST_ADJUSTED_ROWS = 5000
+_MAGNIFICATION = 1e5
+
+
+def solve_whitened(
+    solver: WorkingSetSolver, problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array
+) -> tuple[Array, Dual]:
+    """Run a solver in coordinates where the columns are orthonormal, which gives up sparsity."""
+    data = problem.rows @ problem.transform
+    # However faint an l1 row is, it may be all that holds some direction, which must then be kept.
+    lengths = np.abs(problem.lasso).max(axis=1, keepdims=True, initial=1e-300)
+    lasso = problem.lasso / lengths * np.maximum(lengths, 1e-7)
+    change, ridge = _whitening(np.vstack([data, lasso, problem.constraints, pooled]), problem.ridge)
+    size = len(ridge)
+    whitened = replace(
+        problem,
+        rows=SparseRows(np.tile(np.arange(size), (len(data), 1)), data @ change, size),
+        transform=np.eye(size),
+        ridge=ridge,
+        lasso=problem.lasso @ change,
+        constraints=problem.constraints @ change,
+    )
+    theta, dual = solver(whitened, np.zeros(size), pooled @ change, pooled_response)
+    return change @ theta, dual
+
+
+def solve_magnified(
+    solver: WorkingSetSolver, problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array
+) -> tuple[Array, Dual]:
+    """Run a solver on a multiple of the objective, which lifts a near-interpolating fit's above its tolerances."""
+    c = _MAGNIFICATION
+    magnified = replace(problem, weights=c * problem.weights, ridge=c * problem.ridge, lasso=c * problem.lasso)
+    theta, dual = solver(magnified, start, c * pooled, c * pooled_response)
+    return theta, Dual(dual.data / c, dual.lasso, dual.constraints / c)
+
+
+def _whitening(rows: Array, ridge: Array) -> tuple[Array, Array]:
+    """A change of variables that makes rows and ridge together orthonormal, and the new ridge."""
+    stacked = np.vstack([rows, np.diag(np.sqrt(ridge))])
+    norms = np.maximum(np.linalg.norm(stacked, axis=0), 1.0)
+    _, singular, rotation = np.linalg.svd(stacked / norms, full_matrices=False)
+    kept = singular > 1e-11 * singular[0]
+    change = rotation[kept].T / singular[kept] / norms[:, None]
+    _, root, rotation = np.linalg.svd(np.sqrt(ridge)[:, None] * change, full_matrices=False)
+    return change @ rotation.T, root**2
+
+
+def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
+    """Restore stationarity by moving each multiplier in proportion to its room inside its bounds.
+
+    Solvers often find theta far more accurately than the multipliers. Any dual point gives a valid
+    bound, so this can sharpen a certificate but not falsify it.
+    """
+    above, below = problem.slopes()
+    data, signs = np.clip(dual.data, -below, above), np.clip(dual.lasso, -1, 1)
+    prices = np.maximum(dual.constraints, 0)
+    # A ridge may keep the share of the imbalance that costs a small part of the tolerance.
+    absorbed = np.diag(np.sqrt(problem.ridge * GAP_TOLERANCE * problem.objective(theta)))
+    for _ in range(3):
+        room = np.minimum(above - data, below + data)
+        movable = np.argsort(room)[-_MOST_ADJUSTED_ROWS:]
+        rooms = np.concatenate([room[movable], 1 - np.abs(signs), prices])
+        rows = np.vstack([problem.rows.take(movable) @ problem.transform, problem.lasso, problem.constraints])
+        imbalance = problem.rows.weighted_sum(data) @ problem.transform - 2 * problem.ridge * theta
+        imbalance += signs @ problem.lasso + prices @ problem.constraints
+        system = np.vstack([rooms[:, None] * rows, absorbed])
+        norms = np.maximum(np.linalg.norm(system, axis=0), 1e-300)
+        shares = np.linalg.lstsq((system / norms).T, -imbalance / norms, rcond=1e-14)[0][: len(rooms)]
+        moves = np.split(rooms * np.clip(shares, -1, 1), [len(movable), len(movable) + len(signs)])
+        data[movable] += moves[0]
+        signs, prices = signs + moves[1], prices + moves[2]
+    return Dual(data, signs, prices)
