@@ -120,7 +120,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"Cannot read the model {name}: {error.strerror}. Check the path.") from error
     foreign = _Refusal(f"{name} is not a saved xqcvx model. Make one with model.save() or xqcvx fit --save.")
     if not b"PK\x03\x04".startswith(content[:4]):
-        raise foreign
+        raise ValueError(str(foreign))
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if _HEADER not in archive.namelist() or archive.getinfo(_HEADER).file_size > _LARGEST_HEADER:

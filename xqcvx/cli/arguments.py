@@ -152,7 +152,7 @@ def _check_fit(args: argparse.Namespace) -> None:
     (args.y,) = args.y
     args.quantile = sorted(set(args.quantile))
     for name, methods in _METHODS_OF.items():
-        if getattr(args, name) not in (None, False) and args.method not in methods:
+        if getattr(args, name) and args.method not in methods:
             raise UsageError(f"--{name.replace('_', '-')} needs --method {' or '.join(methods)}.")
     if args.index and args.index not in _INDICES[args.method]:
         raise UsageError(f"With --method {args.method}, --index must be {' or '.join(_INDICES[args.method])}.")

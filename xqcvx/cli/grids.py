@@ -13,7 +13,7 @@ from xqcvx.estimators.results import Band
 from xqcvx.plots.axis import TermAxis, term_axes
 
 _POINTS = 200
-_MOST_OBSERVED = 1200
+_MOST_OBSERVED, _MOST_IN_CYCLE = 1000, 400
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,14 @@ class Slice:
     """Rows in which one covariate varies and the others stay at typical values.
 
     `unit` places them along `axis`. `is_term` is false if the covariate has further terms, which vary with it.
+    `last_cycle` then marks the rows in the last cycle of the record, if one of those terms is a cycle.
     """
 
     axis: TermAxis
     unit: Array
     X: pd.DataFrame
     is_term: bool
+    last_cycle: Array | None
 
 
 def slices(model: SplineEstimator, X: pd.DataFrame) -> list[Slice]:
@@ -44,12 +46,16 @@ def slices(model: SplineEstimator, X: pd.DataFrame) -> list[Slice]:
     result = []
     for name, axes in by_name.items():
         axis = next((axis for axis in axes if not axis.is_cyclic), axes[0])
-        values = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name])
+        values, last_cycle = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name], _MOST_OBSERVED), None
+        if len(axes) > 1 and (cycles := [other.block.span for other in axes if other.is_cyclic]):
+            start = seen[name].max() - max(cycles)
+            values = np.union1d(values, _observed(seen[name][seen[name] > start], _MOST_IN_CYCLE))
+            last_cycle = values > start
         rows = pd.DataFrame(typical | {name: axis.covariate.decode(values)})
         unit = axis.block.to_unit(values)
         if axis.is_cyclic and len(axes) == 1 and values[-1] - values[0] == axis.block.span:
             unit[-1] = 1.0
-        result.append(Slice(axis, unit, rows, len(axes) == 1))
+        result.append(Slice(axis, unit, rows, len(axes) == 1, last_cycle))
     return result
 
 
@@ -73,9 +79,9 @@ def _grid(axis: TermAxis, seen: Array) -> Array:
     return values[~axis.unrecorded(axis.block.to_unit(values))]
 
 
-def _observed(seen: Array) -> Array:
+def _observed(seen: Array, most: int) -> Array:
     distinct = np.unique(seen)
-    return distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_OBSERVED).round().astype(int))]
+    return distinct[np.unique(np.linspace(0, len(distinct) - 1, most).round().astype(int))]
 
 
 @dataclass(frozen=True)

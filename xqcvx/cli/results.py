@@ -18,9 +18,8 @@ from xqcvx.plots.axis import term_axes
 from xqcvx.plots.curves import band_name, draw_along, draw_effects, draw_fit, uncrossed
 
 _CLUSTERING = (
-    "A return level is passed by one observation in that many years on average. If exceedances come in runs, "
-    "such as several days of one storm, the runs are rarer than the period says, so the level errs on the safe side "
-    "as the level that a year's extreme passes once in that period."
+    "The period counts single observations: the 100-year level is passed by one observation in 100 years on average. "
+    "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
 )
 
 
@@ -170,6 +169,9 @@ def _ranges(answer: Answer, describe: Any) -> list[str]:
 def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
     figure, axes = style.panels(Figure(), len(parts))
     for ax, part, values in zip(axes, parts, answer.values, strict=True):
+        notes = ["The other covariates are at typical values."] if len(parts) > 1 else []
+        shown = slice(None) if part.last_cycle is None else part.last_cycle
+        unit, values = part.unit[shown], values[:, :, shown]
         if log:
             with np.errstate(divide="ignore"):
                 logs = np.log10(np.where(values > 1e-9, values, 0.0))
@@ -177,12 +179,14 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
             ax.set(yscale="log", ylim=(10**low, 10 ** min(high, 0.05)))
         else:
             ax.set_ylim(style.view_limits(values[:, 0], values, 2.0))
-        notes = ["The other covariates are at typical values."] if len(parts) > 1 else []
-        for j, (key, triple) in enumerate(zip(answer.keys, values, strict=True)):
+        for j, (key, triple) in enumerate(zip(answer.keys[::-1], values[::-1], strict=True)):
             names = name.format(key), band_name(confidence, False) if j == len(values) - 1 else None
             colour = style.COLOURS[j % len(style.COLOURS)]
-            notes += draw_along(ax, part.axis, part.unit, triple, colour, names, j, len(values))
+            notes += draw_along(ax, part.axis, unit, triple, colour, names, j, len(values))
         part.axis.decorate(ax)
+        if part.last_cycle is not None and not part.axis.is_cyclic and len(unit) > 1:
+            ax.set_xlim(*part.axis.position(unit[[0, -1]]))
+            notes.append("The last cycle of the record; the CSV file covers all of it.")
         style.label(ax, y=y)
         style.footnote(ax, list(dict.fromkeys(notes)))
     style.legend(axes[0], 2 if len(parts) > 1 else 3, (0.0, 1.01))

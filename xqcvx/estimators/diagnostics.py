@@ -63,12 +63,17 @@ class Excesses:
     def left_out(self) -> int:
         return int(np.count_nonzero(~self.usable))
 
+    @property
+    def unequal_weights(self) -> float:
+        """The factor by which the weights alone raise the variance of a share."""
+        weights = self.sample.weights[self.usable]
+        return float(np.mean(weights**2) / weights.mean() ** 2) if len(weights) else 1.0
+
     def inflation(self, count: Any) -> Array:
         """The variance of the share of rows among the `count` most extreme, over that of independent rows."""
         weights = self.sample.weights * self.usable
-        unequal = float(weights @ weights * self.usable.sum() / max(weights.sum() ** 2, 1e-300))
         if self.groups is None or len(self.rows) == 0:
-            return np.full(np.shape(count), max(unequal, 1.0))
+            return np.full(np.shape(count), self.unequal_weights)
         sizes = np.bincount(self.groups, weights)
         counts = np.unique(np.geomspace(1, len(self.rows), 25).round().astype(int))
         ratios = []
@@ -76,7 +81,7 @@ class Excesses:
             totals = np.bincount(self.groups[top], weights[top], len(sizes))
             spread = np.sum((totals - totals.sum() * sizes / sizes.sum()) ** 2) * len(sizes) / (len(sizes) - 1)
             ratios.append(max(spread / np.sum(weights[top] ** 2), 1.0))
-        return unequal * np.interp(np.log(np.maximum(count, 1)), np.log(counts), ratios)
+        return self.unequal_weights * np.interp(np.log(np.maximum(count, 1)), np.log(counts), ratios)
 
 
 def excesses(model: ExtrapolatingEstimator) -> Excesses:
@@ -153,7 +158,8 @@ def rates(excesses: Excesses, term: int, confidence: float = 0.95) -> pd.DataFra
     if sample.design.blocks[term].levels is None and len(frame):
         count = int(np.clip(len(frame) * tail / _EXPECTED_IN_BIN, 2, _MOST_BINS))
         bins = np.floor((frame["unit"].rank() - 0.5) / len(frame) * count)
-    table = frame.groupby(bins.to_numpy()).agg(
+    frame = frame.assign(bin=bins)
+    table = frame.groupby("bin").agg(
         first=("unit", "min"),
         middle=("unit", "median"),
         last=("unit", "max"),
@@ -162,7 +168,7 @@ def rates(excesses: Excesses, term: int, confidence: float = 0.95) -> pd.DataFra
         weight=("weight", "sum"),
     )
     rate = (table.pop("hit") / table.pop("weight")).to_numpy()
-    trials = np.ceil(table["rows"].to_numpy() / excesses.inflation(len(excesses.rows)))
+    trials = np.ceil(table["rows"].to_numpy() / _inflation_in_bins(frame, excesses))
     law, hits = stats.binom(trials, tail), rate * trials
     return table.reset_index(drop=True).assign(
         rate=rate,
@@ -170,6 +176,18 @@ def rates(excesses: Excesses, term: int, confidence: float = 0.95) -> pd.DataFra
         upper=law.ppf((1 + confidence) / 2) / trials,
         p_value=np.minimum(2 * np.minimum(law.cdf(np.ceil(hits - 1e-9)), law.sf(np.floor(hits + 1e-9) - 1)), 1.0),
     )
+
+
+def _inflation_in_bins(frame: pd.DataFrame, excesses: Excesses) -> float:
+    """A run of exceedances may spread over several bins, so only the part within one counts."""
+    unequal = excesses.unequal_weights
+    if excesses.groups is None or not frame["hit"].any():
+        return unequal
+    totals = frame.groupby("bin")[["hit", "weight"]].transform("sum")
+    residuals = frame["hit"] - frame["weight"] * totals["hit"] / totals["weight"]
+    cells = residuals.groupby([frame["bin"], excesses.groups[excesses.usable]]).sum()
+    freedom = max(1 - frame["bin"].nunique() / len(cells), 0.5)
+    return unequal * max(float((cells**2).sum() / freedom / max((residuals**2).sum(), 1e-300)), 1.0)
 
 
 def pareto_error(index: Any, count: Any, excesses: Excesses) -> Array:

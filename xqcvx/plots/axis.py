@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _LONG_GAP = 0.15  # of a cycle
 _MOST_TICKS = 30
-_MONTH_STARTS = np.cumsum([0, *calendar.mdays[1:]])
+_MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,15 @@ class TermAxis:
         value = self.covariate.decode(self.block.from_unit(np.array([unit])))[0]
         if self.covariate.kind == "number":
             return f"{value:.6g}"
-        return style.short(
-            str(value).replace("T00:00:00.000000", "")[:16] if self.covariate.kind == "date" else value, 24
-        )
+        if self.covariate.kind == "date":
+            return str(value)[: 10 if self.block.span > 60 else 16].replace("T", " ").removesuffix(" 00:00")
+        return style.short(value, 24)
 
     def decorate(self, ax: Axes) -> None:
         style.label(ax, x=self.name)
         if self.is_discrete:
             ticks = np.arange(0, self.block.size, -(-self.block.size // _MOST_TICKS))
-            names = [self.describe(tick) for tick in ticks]
+            names = [self.describe(float(tick)) for tick in ticks]
             crowded = len(names) * (max(map(len, names)) + 1) > 50
             ax.set_xticks(ticks, names, rotation=45 * crowded, ha="right" if crowded else "center", **style.TEXT)
             ax.set_xlim(-0.6, self.block.size - 0.4)

@@ -76,15 +76,12 @@ def draw_fit(
     is_slice = state.fit.sample.points.shape[1] > 1
     outermost = min(curves, key=lambda level: min(level, 1 - level))
     y, beyond = _rows(model, axis, outermost) if data else (np.zeros(0), np.zeros(0, dtype=bool))
-    estimates = style.finite(*(values[0] for values in curves.values()))
-    core = [np.quantile(part, [0.03, 0.97]) for part in (estimates, style.finite(y)) if len(part)]
-    # A shift can carry the bulk of the rows far past anything observed, which is of no interest.
-    seen = state.units.to_user(state.fit.sample.response)
-    near = (lambda v: np.maximum(v, seen.min())) if outermost >= 0.5 else (lambda v: np.minimum(v, seen.max()))
-    if is_slice and len(core) == 2:
-        core[1] = near(core[1])
-    rest = style.finite(near(y) if is_slice else y, *curves.values())
-    ax.set_ylim(style.view_limits(style.finite(np.zeros(0), *core), rest, 1.0 if data else 3.0))
+    in_view = y
+    if is_slice:
+        # A shift can carry the bulk of the rows far past anything observed, which is of no interest.
+        seen = state.units.to_user(state.fit.sample.response)
+        in_view = np.maximum(y, seen.min()) if outermost >= 0.5 else np.minimum(y, seen.max())
+    ax.set_ylim(_limits(style.finite(in_view), np.array(list(curves.values()))))
 
     notes = []
     if is_slice:
@@ -100,6 +97,22 @@ def draw_fit(
     if not is_slice or axis.index == 0 or len(ax.figure.axes) == 1:
         _legend_above(ax, 2 if is_slice or len(curves) > 1 else 4)
     style.footnote(ax, list(dict.fromkeys(notes)))
+
+
+def _limits(y: Array, curves: Array) -> tuple[float, float]:
+    """Room for the curves and the bulk of the rows, then for outliers and bands that are not too far out."""
+
+    def middle(values: Array, trim: float) -> Array:
+        values = style.finite(values)
+        return np.quantile(values, [trim, 1 - trim]) if len(values) else values
+
+    core, reach = np.append(middle(curves[:, 0], 0.03), middle(y, 0.03)), 1.0 if len(y) else 3.0
+    low, high = style.view_limits(core, np.append(y, curves), reach)
+    if (curves < low).any() or (curves > high).any():
+        # The band will not fit anyway, so its widest stretch gets no room.
+        rest = style.finite(y, curves[:, 0], *(middle(limit, 0.06) for limit in curves.reshape(-1, curves.shape[2])))
+        return style.view_limits(core, rest, reach)
+    return low, high
 
 
 def _legend_above(ax: Axes, columns: int) -> None:
@@ -162,8 +175,8 @@ def _draw_rows(ax: Axes, axis: TermAxis, y: Array, beyond: Array, where: str, sh
     size, alpha = np.interp(np.log10(n), [2, 3, 4.5], [4.5, 3.2, 1.8]), np.interp(np.log10(n), [2, 4.5], [0.7, 0.3])
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "rasterized": n > 5000}
     ax.plot(x[drawn & ~beyond], y[drawn & ~beyond], color=style.GREY, markersize=size, alpha=alpha, zorder=1, **dots)
-    size = max(size, 3.5) if beyond.sum() < 500 else size
-    ax.plot(x[drawn & beyond], y[drawn & beyond], color=style.ACCENT, markersize=size, alpha=0.8, zorder=2, **dots)
+    larger = max(float(size), 3.5 if beyond.sum() < 500 else 0.0)
+    ax.plot(x[drawn & beyond], y[drawn & beyond], color=style.ACCENT, markersize=larger, alpha=0.8, zorder=3.5, **dots)
     ax.plot([], [], color=style.GREY, markersize=4, label=f"{n:,} rows", **dots)
     ax.plot([], [], color=style.ACCENT, markersize=4, label=f"{beyond.sum():,} {where}", **dots)
 

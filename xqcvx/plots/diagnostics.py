@@ -74,7 +74,8 @@ def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
 def _thresholds(ax: Axes, model: TailSpline, confidence: float) -> None:
     table = diagnostics.index_over_thresholds(model, confidence)
     x, values = np.arange(len(table)), table[["tail_index", "lower", "upper"]].to_numpy().T
-    ax.set_ylim(style.view_limits(np.append(values, 0.0), values))
+    low, high = style.view_limits(np.append(values, 0.0), values)
+    ax.set_ylim(low, high + 0.15 * (high - low))
     ax.axhline(0.0, color=style.GREY, linewidth=0.8)
     mean = table["weight"] @ table["tail_index"]
     ax.axhline(mean, color=style.ACCENT, linestyle="--", linewidth=1.2, label=f"weighted mean, {mean:.2f}")
@@ -83,7 +84,7 @@ def _thresholds(ax: Axes, model: TailSpline, confidence: float) -> None:
     ax.set_xticks(x, [f"{row.level:.4g}\n{row.weight:.0%}" for row in table.itertuples()])
     ax.set_xlim(-0.6, len(table) - 0.4)
     style.label(ax, "threshold level, and its weight in the fit", "mean tail index", "Stability of the tail index")
-    style.legend(ax)
+    style.legend(ax, 2, "upper center")
 
 
 def _rates(ax: Axes, excesses: diagnostics.Excesses, axis: TermAxis, confidence: float) -> None:

@@ -31,7 +31,7 @@ def panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
         figure = pyplot.figure()
     columns, rows = min(count, 2), (count + 1) // 2
     figure.set_size_inches((7.5, 4.8) if count == 1 else (11.0, 0.3 + 3.9 * rows))
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     return figure, [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
 
 
@@ -67,7 +67,11 @@ def footnote(ax: Axes, notes: Sequence[str]) -> None:
     if notes:
         inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         text = textwrap.fill(" ".join(notes), max(int(18 * inches), 30))
-        place = {"xycoords": ("axes fraction", ax.xaxis.label), "textcoords": "offset points", "va": "top"}
+        place: dict[str, Any] = {
+            "xycoords": ("axes fraction", ax.xaxis.label),
+            "textcoords": "offset points",
+            "va": "top",
+        }
         ax.annotate(text, (0, 0), (0, -4), fontsize=8, color="0.35", **place, **TEXT)
 
 
@@ -126,7 +130,7 @@ def draw_band(
     estimate, lower, upper = (np.clip(array, floor, high + 5 * (high - low)) for array in values)
     if discrete:
         ax.plot(x, estimate, "o", color=colour, markeredgecolor="white", markersize=7, label=names[0], zorder=4)
-        ax.vlines(x, lower, upper, color=colour, linewidth=4, alpha=0.5, label=names[1], zorder=3)
+        ax.vlines(x, lower, upper, color=colour, linewidth=4, alpha=0.5, label=names[1] or "", zorder=3)
     else:
         ax.plot(x, estimate, color=colour, linewidth=1.9 if len(x) < 500 else 0.8, label=names[0], zorder=4)
         ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, label=names[1], zorder=3)
