@@ -66,6 +66,13 @@ def test_an_outlier_does_not_squash_the_picture_and_is_reported():
     assert f"{np.sum(y > top)} rows lie above the axes (to 1e+06)" in words(ax.figure)
 
 
+def test_tiny_units_are_readable_from_the_ticks_alone():
+    x, y = heavy()
+    ax = QuantileSpline(0.95).fit(x, y * 1e-9).plot(axes())
+    ticks = [float(tick.get_text().replace("\N{MINUS SIGN}", "-")) for tick in ax.get_yticklabels()]
+    np.testing.assert_allclose(ticks, ax.get_yticks(), rtol=1e-9)
+
+
 def test_many_rows_are_thinned_but_no_extreme_is_lost():
     x, y = heavy(120_000, 0.05)
     ax = QuantileSpline(0.999, lam=1.0, n_segments=4).fit(x, y).plot(axes())

@@ -28,7 +28,7 @@ def run(args: Namespace, warned: list[str]) -> None:
         grid = np.linspace(x.min(), x.max(), 200)
         truth, band, ax = paper_quantile(grid, _LEVEL), model.band(grid), figure.axes[0]
         ax.plot(grid, truth, "--", color="black", linewidth=1.4, label="true quantile", zorder=5)
-        style.legend(ax, 3, (0.0, 1.01))
+        style.legend_above(ax, 3)
         error = np.sqrt(np.mean((band.estimate - truth) ** 2))
         held = np.mean((band.lower <= truth) & (truth <= band.upper))
         text = (

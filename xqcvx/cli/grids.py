@@ -45,7 +45,7 @@ def slices(model: SplineEstimator, X: pd.DataFrame) -> list[Slice]:
 
     result = []
     for name, axes in by_name.items():
-        axis = next((axis for axis in axes if not axis.is_cyclic), axes[0])
+        axis = max(axes, key=lambda axis: (not axis.is_cyclic, axis.block.span))
         values, last_cycle = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name], _MOST_OBSERVED), None
         if len(axes) > 1 and (cycles := [other.block.span for other in axes if other.is_cyclic]):
             start = seen[name].max() - max(cycles)

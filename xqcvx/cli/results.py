@@ -189,7 +189,7 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
             notes.append("The last cycle of the record; the CSV file covers all of it.")
         style.label(ax, y=y)
         style.footnote(ax, list(dict.fromkeys(notes)))
-    style.legend(axes[0], 2 if len(parts) > 1 else 3, (0.0, 1.01))
+    style.legend_above(axes[0], 2 if len(parts) > 1 else 3)
     return png(figure)
 
 

@@ -332,7 +332,8 @@ def _drift_findings(model: Any, beyond: Excesses) -> Iterator[str]:
     else:
         table = model.thresholds_
         index, counts, weights = (table[column].to_numpy() for column in ("tail_index", "exceedances", "weight"))
-        errors = pareto_error(index.max(), counts, beyond)
+        # The formula understates the error of a negative index from a few hundred excesses.
+        errors = pareto_error(max(index.max(), 0.0), counts, beyond)
         names = [f"the {level:.4g} threshold" for level in table["level"]]
         name, remedy = "tail index", "a more extreme threshold"
     # Estimates from nested samples share the error of the larger sample.

@@ -75,6 +75,8 @@ class TermAxis:
         """One place along the term, in words."""
         if self._season == "year":
             return f"{(np.datetime64('1970-01-01') + int(unit * 365)).item():%d %b}".lstrip("0")
+        if self._season == "week":
+            return calendar.day_abbr[(3 + int(7 * unit)) % 7]
         if self._season:
             return f"{self.position(np.array(unit)):.3g}"
         value = self.covariate.decode(self.block.from_unit(np.array([unit])))[0]

@@ -95,7 +95,7 @@ def draw_fit(
     axis.decorate(ax)
     style.label(ax, y=state.units.name)
     if not is_slice or axis.index == 0 or len(ax.figure.axes) == 1:
-        _legend_above(ax, 2 if is_slice or len(curves) > 1 else 4)
+        style.legend_above(ax, 2 if is_slice or len(curves) > 1 else 4)
     style.footnote(ax, list(dict.fromkeys(notes)))
 
 
@@ -110,20 +110,9 @@ def _limits(y: Array, curves: Array) -> tuple[float, float]:
     low, high = style.view_limits(core, np.append(y, curves), reach)
     if (curves < low).any() or (curves > high).any():
         # The band will not fit anyway, so its widest stretch gets no room.
-        rest = style.finite(y, curves[:, 0], *(middle(limit, 0.06) for limit in curves.reshape(-1, curves.shape[2])))
+        rest = style.finite(y, curves[:, 0], *(middle(limit, 0.1) for limit in curves.reshape(-1, curves.shape[2])))
         return style.view_limits(core, rest, reach)
     return low, high
-
-
-def _legend_above(ax: Axes, columns: int) -> None:
-    """Any place inside the axes may hold the very extremes that the figure is about."""
-    low, high = ax.get_ylim()
-    lines = -(-len(ax.get_legend_handles_labels()[0]) // columns)
-    if ax.get_title() or ax.get_title("left"):
-        ax.set_ylim(low, high + 0.08 * lines * (high - low))
-        style.legend(ax, columns, "upper left")
-    else:
-        style.legend(ax, columns, (0.0, 1.01))
 
 
 def draw_along(

@@ -111,7 +111,7 @@ def _return_levels(ax: Axes, levels: diagnostics.ReturnLevels, name: str, confid
     unit = "observations" if levels.per_year is None else "years"
     style.label(ax, f"return period ({unit})", name, "Return levels, over all x")
     if levels.failure:
-        style.empty(ax, levels.failure)
+        style.empty(ax, f"Not available. {levels.failure}")
         return
     values = levels.fitted[["estimate", "lower", "upper"]].to_numpy().T
     ax.set_ylim(style.view_limits(np.append(values[0], levels.observed["level"]), values, 0.5))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, NullFormatter
 
 from xqcvx._types import Array
 
@@ -48,7 +48,7 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
     if x is not None:
         ax.set_xlabel(short(x), **TEXT)
     if y is not None:
-        ax.set_ylabel(short(y, 48), **TEXT)
+        ax.set_ylabel(textwrap.fill(short(y, 70), 38), **TEXT)
     if title is not None:
         ax.set_title(short(title, 80), loc="left", fontsize="medium", fontweight="bold", **TEXT)
     ax.spines[["top", "right"]].set_visible(False)
@@ -60,6 +60,19 @@ def legend(ax: Axes, columns: int = 1, loc: Any = "best") -> None:
     box = ax.legend(loc=loc, ncols=columns, fontsize="small", framealpha=0.85, edgecolor="none")
     for text in box.get_texts():
         text.set(**TEXT)
+
+
+def legend_above(ax: Axes, columns: int) -> None:
+    """Any place inside the axes may hold the very extremes that the figure is about."""
+    if ax.get_title() or ax.get_title("left"):
+        (low, high), lines = ax.get_ylim(), -(-len(ax.get_legend_handles_labels()[0]) // columns)
+        ax.set_ylim(low, high + 0.08 * lines * (high - low))
+        legend(ax, columns, "upper left")
+        return
+    legend(ax, columns, (0.0, 1.01))
+    if ax.get_yscale() == "linear":
+        # The legend would hide a common factor such as 1e-9, so each tick carries its own.
+        ax.yaxis.set_major_formatter(lambda value, _: Formatter.fix_minus(f"{value:,.13g}"))
 
 
 def footnote(ax: Axes, notes: Sequence[str]) -> None:

@@ -79,7 +79,7 @@ def plot_cross_check(check: "CrossCheck", *, term: str | int | None = None, figu
     draw_along(left, axis, unit, np.array([approximate, blank, blank]), style.ACCENT, ("approximation", None))
     if not axis.is_discrete:
         left.lines[-1].set_linestyle("--")
-    style.legend(left, 2, (0.0, 1.01))
+    style.legend_above(left, 2)
 
     excess = check.history["excess_objective"].to_numpy()
     right.semilogy(check.history.index, np.maximum(excess, _SMALLEST_EXCESS), "o-", color=style.ACCENT, markersize=3)
