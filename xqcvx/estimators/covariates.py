@@ -210,7 +210,9 @@ def as_numbers(values: Any, what: str) -> Array:
 def _unmasked(values: Any) -> Array:
     """np.asarray would expose whatever lies under a mask as if it were data."""
     if np.ma.is_masked(values):
-        return np.where(values.mask, None, values.data.astype(object))
+        entries = values.data.astype(object)
+        entries[values.mask] = None
+        return entries
     return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
 
 

@@ -49,6 +49,10 @@ class Setting:
             raise ValueError("knots must be two or more increasing breakpoints, both ends included.")
         if len(self.x) == 0 or not np.isfinite(self.x).all():
             raise ValueError("x must be the covariate's sample, with no NaN or infinite values.")
+        if np.abs(self._unit(self.x) - 0.5).max() > 0.5 + 1e-9:
+            raise ValueError("x must lie within the knots; make its least and greatest values the outer knots.")
+        if not (callable(self.lam) or 0 <= self.lam < np.inf):
+            raise ValueError(f"lam must be a function of tau or a finite number that is not negative, not {self.lam}.")
         if not 0 < self.gamma < np.inf:
             raise ValueError(f"gamma must be positive, not {self.gamma}: the theorems need a heavy tail.")
         if not 1 <= self.order <= self.degree:

@@ -12,6 +12,8 @@ from xqcvx.problems.certificate import Solution
 from xqcvx.problems.quantile import QuantileProblem
 from xqcvx.solvers.exact import solve
 
+_FAINT = 1e-6  # a ridge this small moves the objective too little for a solver to see
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -94,19 +96,23 @@ class Sample:
         return self.smoothest_minimiser(solve(self.problem(level, lams), self.solver, start), lams)
 
     def smoothest_minimiser(self, solution: Solution, lams: Array) -> Solution:
-        """With lambda = 0 the curve is free wherever there are no data: bridge such gaps smoothly."""
+        """Where there are no data, a zero or faint lambda leaves the curve loose: bridge such gaps smoothly."""
         design = self.design
-        free = (lams[design.owner] == 0) | (design.roughness == 0)
-        if not design.roughness[free].any() or len(self.constraints):
+        stiffness = lams[design.owner] * design.roughness
+        loose = np.isin(design.owner, design.owner[(design.roughness > 0) & (stiffness < _FAINT)])
+        if not loose.any() or len(self.constraints):
             return solution
+        free = loose | (design.roughness == 0)
         sizes, directions = np.linalg.eigh(self._gram[np.ix_(free, free)])
         unseen = directions[:, sizes < 1e-13 * sizes[-1]]
         if unseen.size == 0:
             return solution
         root, theta = np.sqrt(design.roughness[free]), solution.theta.copy()
         theta[free] -= unseen @ np.linalg.lstsq(root[:, None] * unseen, root * theta[free])[0]
+        problem, certificate = self.problem(0.5, lams), solution.certificate
         unmoved = np.abs(self.columns @ (theta - solution.theta)).max() < 1e-11
-        return replace(solution, theta=theta) if unmoved else solution
+        no_worse = problem.penalty(theta) <= problem.penalty(solution.theta) + 1e-13 * certificate.objective
+        return replace(solution, theta=theta) if unmoved and no_worse else solution
 
     @cached_property
     def _gram(self) -> Array:

@@ -19,6 +19,7 @@ from xqcvx.solvers.newton import solve_positive
 
 _GRID_SIZE = 21
 _FAR = 1e4
+_FAINT_LAM = 1e-6
 Criterion = Callable[[list[Array]], tuple[Array, Array]]
 
 
@@ -57,8 +58,12 @@ class Curve:
 def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = None) -> Curve:
     design = sample.design
     penalised = np.isin(np.arange(len(design.blocks)), design.owner[design.roughness > 0])
-    free = np.flatnonzero(np.isnan(rule.lams) & penalised)
-    lams = np.nan_to_num(rule.lams)
+    undecided, lams = np.isnan(rule.lams) & penalised, np.nan_to_num(rule.lams)
+    for j in np.flatnonzero(undecided):
+        if _too_few_values(sample, j):
+            # Every lambda gives the same polynomial. A faint one leaves the band wide between the values.
+            undecided[j], lams[j] = False, 1.0 if sample.is_l1[j] else _FAINT_LAM
+    free = np.flatnonzero(undecided)
     if len(free) == 0:
         return Curve(level, lams, sample.solve(level, lams))
     if rule.name == "auto" and not sample.is_l1.any():
@@ -67,6 +72,13 @@ def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = Non
         return _by_search(sample, level, lams, free, "GACV", partial(_gacv, sample, level))
     held_out = partial(_held_out_loss, sample, level, folds(sample, rule.n_folds), n_jobs)
     return _by_search(sample, level, lams, free, "cross-validation", held_out)
+
+
+def _too_few_values(sample: Sample, block: int) -> bool:
+    """Whether the block's unpenalised polynomial can already take any value at each distinct x."""
+    free = 1 + int(np.sum((sample.design.owner == block) & (sample.design.roughness == 0)))
+    column = sample.points[:, block]
+    return len(np.unique(column[:1000])) <= free and len(np.unique(column)) <= free
 
 
 def folds(sample: Sample, n_folds: int) -> Array:

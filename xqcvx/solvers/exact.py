@@ -19,6 +19,10 @@ from xqcvx.solvers.screening import sides, solve_screened, solve_whole
 
 _RUN_LENGTH = 32  # levels solved in sequence; fixed, so that results do not depend on n_jobs
 _FAR = 1e4  # in units of the response, which is of order one
+_RETRY_SETTINGS: list[dict[str, Any]] = [
+    {"static_regularization_constant": 1e-12},
+    {"equilibrate_enable": False, "max_step_fraction": 0.9},
+]
 _Attempt = tuple[str, Callable[[], tuple[Array, Dual, Array]]]
 
 
@@ -70,11 +74,7 @@ def _attempts(problem: QuantileProblem, solver: str, start: Array | None) -> Ite
         whitened = partial(solve_whitened, interior_point.solve_working_set)
         yield interior_point.NAME, partial(solve_screened, problem, whitened)
     yield clarabel.NAME, partial(solve_screened, problem, clarabel.solve_working_set, start)
-    settings: dict[str, Any]
-    for settings in (
-        {"static_regularization_constant": 1e-12},
-        {"equilibrate_enable": False, "max_step_fraction": 0.9},
-    ):
+    for settings in _RETRY_SETTINGS:
         tuned = partial(clarabel.solve_working_set, **settings)
         yield clarabel.NAME, partial(solve_screened, problem, partial(solve_whitened, tuned))
         yield clarabel.NAME, partial(solve_whole, problem, tuned)
