@@ -59,7 +59,7 @@ def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = Non
     design = sample.design
     penalised = np.isin(np.arange(len(design.blocks)), design.owner[design.roughness > 0])
     undecided, lams = np.isnan(rule.lams) & penalised, np.nan_to_num(rule.lams)
-    for j in np.flatnonzero(undecided):
+    for j in np.flatnonzero(undecided).tolist():
         if _too_few_values(sample, j):
             # Every lambda gives the same polynomial. A faint one leaves the band wide between the values.
             undecided[j], lams[j] = False, 1.0 if sample.is_l1[j] else _FAINT_LAM
