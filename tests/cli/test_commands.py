@@ -69,13 +69,13 @@ def test_the_curve_is_the_librarys_and_dropped_rows_are_counted(frame, run):
     frame.loc[:4, "y"] = -999
     frame.loc[5:6, "y"] = -1e30
     frame["w"] = np.where(frame.index == 50, 0, 1 + frame["x"])
-    frame.to_csv("data.csv", index=False)
+    Path("data.csv").write_text(frame.to_csv(index=False).replace("\n2003-06-01", "\n\n2003-06-01"))
     options = ["--na", "-999", "--na", "-1e30", "--block", "30", "--weights", "w", "--confidence", "0.8"]
     printed = run(*BASIC, *QUICK, *options, "--simultaneous").out
-    assert "Used 1,096 of 1,104 rows and dropped 8 (missing y: 7; zero weight: 1)." in printed
+    assert "Used 1,096 of 1,105 rows and dropped 9 (empty row: 1; missing y: 7; zero weight: 1)." in printed
     curve, kept = pd.read_csv("xqcvx-fit/curve.csv"), frame[7:]
     assert list(curve) == ["x", "estimate", "lower", "upper"]
-    model = xqcvx.QuantileSpline(0.9, n_segments=6).fit(kept["x"], kept["y"], kept["w"], np.arange(len(kept)) // 30)
+    model = xqcvx.QuantileSpline(0.9, n_segments=6).fit(kept["x"], kept["y"], kept["w"], kept.index // 30)
     band = model.band(curve["x"], 0.8, simultaneous=True)
     np.testing.assert_allclose(curve.iloc[:, 1:].T, [band.estimate, band.lower, band.upper], rtol=1e-6)
 
@@ -115,6 +115,8 @@ def test_several_terms_and_levels_can_be_predicted_again(frame, run):
     rows = curve["quantile"] == 0.9
     np.testing.assert_allclose(again["upper_0.9"][rows], curve["upper"][rows], rtol=1e-9)
     assert pd.read_csv("xqcvx-fit/effects.csv")["term"].nunique() == 4
+    Path("winter.csv").write_text("date,x,site\n2005-01-15,0.5,2\n2005-07-15,0.5,2\n")
+    assert "1 value(s) of 'date' fall in a part of the cycle with no data" in run("predict", "model", "winter.csv").err
 
 
 def test_predict_keeps_incomplete_rows(frame, run):

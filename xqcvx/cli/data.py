@@ -96,12 +96,11 @@ def _numeric_levels(labels: pd.Series) -> pd.Series:
 
 
 def _blocks(table: Table, size: int | None) -> Array | None:
-    """Blocks count the file's rows, dropped ones included, so that each spans the same stretch of time."""
+    """Blocks count the file's rows, incomplete ones included, so that each spans the same stretch of time."""
     if size is None:
         return None
-    spacing = np.diff(table.lines).min() if len(table.lines) > 1 else 1  # 2 in a double-spaced file
-    blocks = (table.lines - table.lines[0]) // spacing // size
-    if blocks[-1] == 0:
+    blocks = table.positions // size
+    if blocks[-1] == blocks[0]:
         raise ValueError(f"--block {size} puts every row in one block. Choose a size that gives 20 or more.")
     return blocks
 

@@ -57,6 +57,7 @@ def read(
         names=cells.names,
         kinds=kinds,
         lines=cells.lines[keep],
+        positions=np.flatnonzero(keep),
         complete=complete[keep],
         rows_read=rows_read,
         dropped=dict(findings.dropped),

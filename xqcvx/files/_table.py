@@ -74,6 +74,9 @@ class Table:
         What each column of `frame` was read as. Never "auto".
     lines
         For each row of `frame`, its line in a text file or its row in a sheet or Parquet file, from 1.
+    positions
+        For each row of `frame`, its place among the rows of data, from 0. Rows that lack a value have a
+        place too; empty rows and comments do not.
     complete
         For each row of `frame`, whether it has every value. All true without `keep_incomplete`.
     rows_read
@@ -88,6 +91,7 @@ class Table:
     names: dict[str, str]
     kinds: dict[str, Kind]
     lines: np.ndarray
+    positions: np.ndarray
     complete: np.ndarray
     rows_read: int
     dropped: dict[str, int]
