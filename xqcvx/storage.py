@@ -26,17 +26,19 @@ from xqcvx.estimators.quantile import QuantileSpline
 from xqcvx.estimators.tail import TailSpline
 from xqcvx.estimators.weissman import WeissmanSpline
 from xqcvx.files.output import atomic_path
+from xqcvx.inference.hurdle import TailFit
 from xqcvx.inference.quantile import QuantileFit
-from xqcvx.inference.tail import TailFit
+from xqcvx.inference.tail import ContinuousFit
 from xqcvx.inference.weissman import WeissmanFit
 from xqcvx.problems.certificate import Certificate, Solution
-from xqcvx.smoothing.log_linear import Shrunk
 from xqcvx.smoothing.sample import Sample
 from xqcvx.smoothing.selection import Curve, Path, Rule
+from xqcvx.smoothing.shrinkage import Shrunk
 from xqcvx.solvers.irls import IRLS
+from xqcvx.tails.excesses import ParetoTail
 from xqcvx.tails.ladder import Ladder
-from xqcvx.tails.model import TailModel, Threshold
-from xqcvx.tails.pareto import ParetoTail
+from xqcvx.tails.model import TailModel
+from xqcvx.tails.thresholds import Threshold
 
 __all__ = ["load", "save"]
 
@@ -54,6 +56,7 @@ ESTIMATORS: dict[str, type[SplineEstimator]] = {
 RECORDS: dict[str, type] = {
     "block": Block,
     "certificate": Certificate,
+    "continuous_fit": ContinuousFit,
     "covariate": Covariate,
     "curve": Curve,
     "design": Design,

@@ -275,7 +275,10 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of a constant quantile's check loss that the model removes."""
-        return float(d2_pinball_score(y, self.predict(X), sample_weight=sample_weight, alpha=self._fitted.level))
+        predicted = self.predict(X)
+        if np.isnan(predicted).any():
+            return np.nan  # predict has said why
+        return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self._fitted.level))
 
     def band(
         self,

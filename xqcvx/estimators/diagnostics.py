@@ -17,9 +17,9 @@ from xqcvx._types import Array
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference.clustering import clustering
+from xqcvx.inference.hurdle import fit_tail
 from xqcvx.inference.index_test import constant_index_test
 from xqcvx.inference.linearised import Target
-from xqcvx.inference.tail import fit_tail
 from xqcvx.smoothing.sample import Sample
 from xqcvx.tails.ties import untie
 
@@ -91,7 +91,7 @@ def excesses(model: ExtrapolatingEstimator) -> Excesses:
     untied = untie(sample.response, sample.points)
     with single_threaded():
         curve = model._values(sample.points, Target("quantile", np.full(len(sample), tail)))
-        usable = (curve > untied.mass + 1e-4) & (curve < untied.ceiling)
+        usable = (curve > max(untied.floor, untied.mass) + 1e-4) & (curve < untied.ceiling)
         rows = np.flatnonzero(usable & (untied.response > curve + 1e-7))
         capped = sample.response[rows] >= untied.ceiling
         sizes = np.full(len(rows), np.nan)
@@ -352,10 +352,10 @@ def _assumption_findings(model: Any, beyond: Excesses) -> Iterator[str]:
     is_weissman, is_constant = hasattr(model, "levels_"), model.index in ("pooled", "constant")
     if not (is_weissman or is_constant) or len(beyond.sample) < _FEWEST_ROWS:
         return
-    fit = fit_tail(beyond.sample, model._median(), "middle", False, None)
+    fit = fit_tail(beyond.sample, model._median_rule(), "middle", False, None)
     if is_weissman:
         index = float(fit.evaluate(beyond.sample.points[:1], Target("index"))[0])
-        error = float(pareto_error(index, fit.model.paretos[0].certificate.n_above, beyond))
+        error = float(pareto_error(index, fit.model.paretos[0].scale.certificate.n_above, beyond))
         hill = model._ladder.index_path()[1][-1]
         apart = hill - index > _DRIFT_SCORE * np.hypot(error, hill_error(hill, model.k_, beyond))
         if index < 2 * error and (apart or index < -_DRIFT_SCORE * error):

@@ -17,10 +17,10 @@ from xqcvx.estimators.covariates import Covariate, Table, as_numbers
 from xqcvx.estimators.results import Band
 from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
 from xqcvx.inference import bands, inversion, shapes
+from xqcvx.inference.hurdle import fit_tail
 from xqcvx.inference.index_test import IndexTest, constant_index_test
 from xqcvx.inference.linearised import Fit, Linearised, Target
-from xqcvx.inference.tail import fit_tail
-from xqcvx.smoothing.selection import Curve, Rule
+from xqcvx.smoothing.selection import Rule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,8 +36,8 @@ class ExtrapolatingEstimator(SplineEstimator):
         """Above this tail probability the model has no formula to invert."""
         return 1.0
 
-    def _median(self) -> Curve | Rule:
-        """The median curve, or the rule to fit it by."""
+    def _median_rule(self) -> Rule:
+        """How to smooth a median curve of these data."""
         raise NotImplementedError
 
     def _support_notes(self, fit: Any, tail: float) -> Iterator[Note]:
@@ -96,6 +96,11 @@ class ExtrapolatingEstimator(SplineEstimator):
                 f"The result is NaN at {np.isnan(values).mean():.0%} of x. {self._why_nan()}",
                 UndefinedResultWarning,
             )
+
+    def _findings(self) -> list[str]:
+        from xqcvx.estimators.diagnostics import findings
+
+        return findings(self)
 
     def _why_nan(self) -> str:
         return "The tail index is too near 1 there for the shortfall to have a standard error."
@@ -272,7 +277,7 @@ class ExtrapolatingEstimator(SplineEstimator):
         """
         sample = self._fitted.fit.sample
         with single_threaded():
-            return constant_index_test(fit_tail(sample, self._median(), "middle", False, None).model)
+            return constant_index_test(fit_tail(sample, self._median_rule(), "middle", False, None).model)
 
     def plot_diagnostics(self, **options: Any) -> "Figure":
         """A QQ plot of the excesses, the index's stability, exceedance rates along x, and return levels."""

@@ -1,5 +1,6 @@
 """TailSpline: the recommended estimator, for any tail."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.estimators.results import solver_facts
 from xqcvx.exceptions import DataWarning, SparseTailWarning
 from xqcvx.inference import shapes
+from xqcvx.inference.hurdle import TailFit, fit_tail
 from xqcvx.inference.linearised import Target
 from xqcvx.inference.quantile import QuantileFit
-from xqcvx.inference.tail import TailFit, fit_tail
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.sample import Sample
 from xqcvx.smoothing.selection import Curve, Rule
@@ -21,7 +22,7 @@ from xqcvx.tails import fitting
 from xqcvx.tails.model import TailModel
 
 _FEW_EXCESSES = 50
-_LEAST_ROWS = 10
+_FEW_VALUES = 15
 _MOST_THRESHOLDS = 10
 
 
@@ -89,30 +90,10 @@ class TailSpline(ExtrapolatingEstimator):
 
     def _fit_sample(self, sample: Sample, units: Units, rule: Rule, tail: float, notes: list[Note]) -> TailFit:
         shapes.shaped_blocks(sample.design)
-        if len(sample) < _LEAST_ROWS:
-            raise ValueError(f"X has {len(sample)} rows and a tail needs at least {_LEAST_ROWS}; add data.")
         if np.ptp(sample.response) == 0:
             raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
         fit = fit_tail(sample, rule, self._tails(), self.index == "smooth", self.n_jobs)
-        count = fit.model.paretos[0].certificate.n_above
-        if count < _FEW_EXCESSES:
-            message = (
-                f"Only {count} rows exceed the lowest threshold. With under {_FEW_EXCESSES} the tail index comes "
-                "largely from its prior, and the bands may cover too little; add data."
-            )
-            notes.append((SparseTailWarning, message))
-        if np.isfinite(fit.ceiling):
-            message = (
-                f"{np.sum(sample.response == fit.ceiling):,} rows equal the most extreme value of y, "
-                f"{units.to_user(np.array(fit.ceiling)):.6g}, which looks like a limit or a cap. Quantiles stop there, "
-                "and the tail index means little. If it is a code for missing data, drop those rows."
-            )
-            notes.append((DataWarning, message))
-        beyond = self._exceedances(fit)
-        for block, column in zip(sample.design.blocks, sample.points.T, strict=True):
-            if block.levels is not None and (bare := np.sum(np.bincount(column.astype(int), beyond) == 0)):
-                message = f"{bare} level(s) of {block.label} have no exceedance; their tail is pooled with the others'."
-                notes.append((DataWarning, message))
+        notes.extend(_fit_notes(fit, units))
         return fit
 
     @property
@@ -122,28 +103,24 @@ class TailSpline(ExtrapolatingEstimator):
     def _main_curve(self) -> Curve:
         return self._model.median
 
-    def _median(self) -> Curve | Rule:
-        return self._model.median
+    def _median_rule(self) -> Rule:
+        return Rule("auto", self._model.median.lams)
 
     def _bounds(self) -> tuple[float, float]:
         return self._fitted.fit.floor, self._fitted.fit.ceiling
 
     def _exceedances(self, fit: TailFit) -> Array:
-        model = fit.model
-        median, spread, thresholds, *_ = model.unpack(model.predictors(model.sample.points))
-        middle = thresholds[model.n_body + (len(model.paretos) - 1) // 2]
-        return (model.sample.response > median + spread * middle + 1e-6) & (model.sample.response != model.mass)
+        return fit.exceedances((len(fit.model.paretos) - 1) // 2)
 
     @property
     def thresholds_(self) -> pd.DataFrame:
         """For each threshold: its level, its exceedances, its weight, and its tail's mean index over x."""
-        model, flipped = self._model, self._fitted.units.scale < 0
-        tails = np.array([threshold.tail for threshold in model.thresholds[model.n_body :]])
+        model, tails = self._model, self._fitted.fit.threshold_tails
         indices = model.unpack(model.predictors(model.sample.points))[-1]
         return pd.DataFrame(
             {
-                "level": tails if flipped else 1 - tails,
-                "exceedances": [pareto.certificate.n_above for pareto in model.paretos],
+                "level": tails if self._fitted.units.scale < 0 else 1 - tails,
+                "exceedances": [pareto.scale.certificate.n_above for pareto in model.paretos],
                 "weight": model.weights,
                 "tail_index": np.average(indices, axis=1, weights=model.sample.weights),
             }
@@ -152,14 +129,18 @@ class TailSpline(ExtrapolatingEstimator):
     @property
     def certificates_(self) -> dict[str, Certificate]:
         """The certificate of each convex problem behind the fit, in standardised units."""
-        model = self._model
-        named = {"median": model.median.solution.certificate}
-        named |= {f"threshold {j}": curve.certificate for j, curve in enumerate(model.thresholds)}
-        return named | {f"scale {j}": tail.certificate for j, tail in enumerate(model.paretos, model.n_body)}
+        model, occurrence = self._model, self._fitted.fit.occurrence
+        named = {"median": model.median.solution.certificate, "spread": model.spread.certificate}
+        named |= {f"threshold {j}": threshold.curve.certificate for j, threshold in enumerate(model.thresholds)}
+        named |= {f"scale {j}": tail.scale.certificate for j, tail in enumerate(model.paretos, model.n_body)}
+        return named | ({"occurrence": occurrence.certificate} if occurrence else {})
 
     def to_cvxpy(self) -> dict[str, Any]:
         """Each convex problem behind the fit as a fresh `cvxpy.Problem`, named as in `certificates_`."""
-        return fitting.cvxpy_problems(self._model)
+        fit, problems = self._fitted.fit, fitting.cvxpy_problems(self._model)
+        if fit.occurrence:
+            problems["occurrence"] = fit.occurrence_problem(fit.occurrence).to_cvxpy()[0]
+        return problems
 
     def _term_edf(self) -> dict[str, Array]:
         model = self._model
@@ -170,7 +151,7 @@ class TailSpline(ExtrapolatingEstimator):
             return np.bincount(owner + 1, values, count + 1)[1:]
 
         return {
-            "edf": QuantileFit(model.sample, Rule("auto", model.median.lams), model.median).term_edf(),
+            "edf": QuantileFit(model.sample, self._median_rule(), model.median).term_edf(),
             "edf_scale": by_block(model.scale_design.owner, edf[:split]),
             "edf_index": by_block(model.index_design.owner, edf[split:]),
         }
@@ -186,3 +167,37 @@ class TailSpline(ExtrapolatingEstimator):
             "tail_index_range": [float(index.min()), float(index.max())],
             **solver_facts(list(self.certificates_.values())),
         }
+
+
+def _fit_notes(fit: TailFit, units: Units) -> Iterator[Note]:
+    sample, beyond = fit.sample, fit.exceedances(0)
+    if beyond.sum() < _FEW_EXCESSES:
+        yield (
+            SparseTailWarning,
+            (
+                f"Only {beyond.sum()} rows exceed the lowest threshold. With under {_FEW_EXCESSES} the tail index "
+                "comes largely from its prior, and the bands may cover too little; add data."
+            ),
+        )
+    if np.isfinite(fit.ceiling):
+        yield (
+            DataWarning,
+            (
+                f"{np.sum(sample.response == fit.ceiling):,} rows equal the most extreme value of y, "
+                f"{units.to_user(np.array(fit.ceiling)):.6g}, which looks like a limit or a cap. Quantiles stop there, "
+                "and the tail index means little. If it is a code for missing data, drop those rows."
+            ),
+        )
+    elif (distinct := len(np.unique(sample.response[beyond]))) < min(_FEW_VALUES, beyond.sum() / 2):
+        yield (
+            DataWarning,
+            (
+                f"y takes only {distinct} distinct value(s) in its tail. They are treated as rounded, so a "
+                "quantile may be off by half a step between values, which the band leaves out. For counts or "
+                "categories, QuantileSpline needs no such assumption."
+            ),
+        )
+    for block, column in zip(sample.design.blocks, sample.points.T, strict=True):
+        if block.levels is not None and (bare := np.sum(np.bincount(column.astype(int), beyond) == 0)):
+            message = f"{bare} level(s) of {block.label} have no exceedance; their tail is pooled with the others'."
+            yield DataWarning, message

@@ -176,8 +176,8 @@ class WeissmanSpline(ExtrapolatingEstimator):
     def _main_curve(self) -> Curve:
         return self._fitted.fit.anchor
 
-    def _median(self) -> Curve | Rule:
-        return self._ladder.centre or self._fitted.fit.rule
+    def _median_rule(self) -> Rule:
+        return self._fitted.fit.rule
 
     def _largest_modelled_tail(self) -> float:
         return max(

@@ -30,7 +30,8 @@ def clustering(sample: Sample, exceeds: Array) -> float | None:
         expected = max(expected, float(np.mean(apart)))
     if together < max(1.25 * expected, expected + 5 * np.sqrt(expected + 1)):
         return None
-    return extremal_index(exceeds)
+    # Long dry spells can blind the intervals estimator; the share of runs that end is an upper bound.
+    return min(extremal_index(exceeds), float(1 - together / exceeds.sum()))
 
 
 def _sorted_by_response(sample: Sample) -> bool:

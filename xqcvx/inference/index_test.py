@@ -7,7 +7,7 @@ from scipy import stats
 
 from xqcvx.basis.design import Columns
 from xqcvx.smoothing.dependence import merge_groups
-from xqcvx.tails.fitting import excesses
+from xqcvx.tails.fitting import member_likelihood
 from xqcvx.tails.model import TailModel
 from xqcvx.tails.pareto import fisher_information, regular_scores
 
@@ -30,11 +30,12 @@ def constant_index_test(model: TailModel) -> IndexTest:
     Each excess's score for the index is stripped of its part that a change of scale could explain,
     so errors in the scale curve do not matter to first order. The test asks whether it trends with x.
     """
-    sample, design = model.sample, model.sample.design.smoothest(_WIGGLES)
-    tail = excesses(sample, model.scale_design, model.standardised(), model.thresholds[-1], model.mass)
-    *_, scales, indices = model.unpack(model.predictors(tail.points))
-    by_scale, by_index = regular_scores(tail.response / scales[0], indices[0])
-    information = fisher_information(indices[0])
+    design = model.sample.design.smoothest(_WIGGLES)
+    likelihood, pareto = member_likelihood(model, model.standardised(), 0), model.paretos[0]
+    tail = likelihood.excesses
+    log_scale, index, _ = likelihood.curves(np.append(pareto.scale.theta, pareto.index.theta))
+    by_scale, by_index = regular_scores(tail.response * np.exp(-log_scale), index)
+    information = fisher_information(index)
     scores = by_index - information[1] / information[0] * by_scale
     scores -= np.average(scores, weights=tail.weights)
 

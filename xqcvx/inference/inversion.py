@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from xqcvx._types import Array
 from xqcvx.inference.linearised import Fit, Linearised, Target
 
-_FURTHEST = 40.0  # a probability of about 4e-18
+_FURTHEST = 36.0  # a probability of 2e-16, the least that can be subtracted from one
 RowFunction = Callable[[Array, Array], Array]
 
 

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns
 from xqcvx.problems.quantile import on_curve_tolerance
-from xqcvx.smoothing.log_linear import fit_log_scale, root_distances
+from xqcvx.smoothing.log_linear import fit_occurrence, fit_spread
 from xqcvx.smoothing.sample import Sample
 
 _FEW_BEYOND = 30  # with fewer points beyond the curve, only the tail formula can give the density
@@ -22,15 +22,15 @@ def density_at_curve(sample: Sample, residuals: Array, level: float) -> Array:
     """
     design = sample.design.smoothest(_NUISANCE_SIZE)
     columns = Columns(sample.rows, design.transform)
-    spread_fit = fit_log_scale(sample, design, np.ones(len(sample)), root_distances(residuals))
+    spread_fit = fit_spread(sample, design, residuals)
     spread = np.exp(2 * (columns @ spread_fit.theta))
     scaled = residuals / spread
     free = not_interpolated(residuals, sample.design.size)
     density, (low, high) = pooled_density(scaled, sample.weights, level, free)
     near = ((low <= scaled) & (scaled <= high) & free).astype(float)
-    if near.sum() < _FEW_BEYOND:
+    if near.sum() < _FEW_BEYOND or near.all():
         return density / spread
-    correction = np.exp(-(columns @ fit_log_scale(sample, design, near, free * 1.0).theta))
+    correction = expit(columns @ fit_occurrence(sample, design, near).theta)
     return density / spread * correction / np.average(correction, weights=sample.weights)
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.basis.design import Columns, Design
 from xqcvx.solvers.newton import solve_positive
 
 _GRID_SIZE = 64
@@ -19,15 +18,10 @@ _GRID_SIZE = 64
 
 @dataclass(frozen=True)
 class Component:
-    """Coordinates with prior precision `shape / variance`; the variance is the curve's mean square.
-
-    The prior on the curve's amplitude a is proportional to a^(power - 1) and fades beyond `typical`.
-    """
+    """Coordinates with prior precision `shape / variance`."""
 
     index: Array
     shape: Array
-    typical: float = np.inf
-    power: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -59,7 +53,8 @@ class Prior:
         """
         self.evidence, change = [], 0.0
         for c, component in enumerate(self.components):
-            evidence = _evidence(*_marginal(information, target, self.precision, component), component, most_edf)
+            own = marginalise(information, target, self.precision, component.index)
+            evidence = _evidence(*spectrum(*own, 1 / component.shape), most_edf)
             logs = np.log([self.variances[c], evidence.chosen])
             before, after = np.interp(logs, np.log(evidence.variances), evidence.edf)
             change = max(change, abs(after - before) / np.sqrt(1 + after))
@@ -68,51 +63,35 @@ class Prior:
         return change
 
 
-def shrinkage_prior(
-    design: Design, columns: Columns, typical: float, power: float = 1.0, intercept_sd: float = np.inf
-) -> Prior:
-    """Shrink every term towards a constant: its straight part and its wiggly part separately."""
-    mean_squares = np.diag(columns.gram(np.ones(len(columns.rows)))) / len(columns.rows)
-    components = []
-    for j in range(len(design.blocks)):
-        for wiggly in (False, True):
-            index = np.flatnonzero((design.owner == j) & ((design.roughness > 0) == wiggly))
-            if len(index):
-                shape = design.roughness[index] if wiggly else np.ones(len(index))
-                amplitude = max(np.sum(mean_squares[index] / shape), 1e-12 / shape.min())
-                components.append(Component(index, shape * amplitude, typical, power))
-    fixed = np.zeros(design.size)
-    fixed[0] = intercept_sd**-2
-    return Prior(components, fixed, np.full(len(components), typical**2))
-
-
-def _marginal(information: Array, target: Array, precision: Array, component: Component) -> tuple[Array, Array]:
-    """Integrate out the other coordinates; return the information and target in the prior's eigenbasis."""
-    mine = component.index
+def marginalise(information: Array, target: Array, precision: Array, mine: Array) -> tuple[Array, Array]:
+    """The information and target of some coordinates, once the others are integrated out."""
     others = np.ones(len(target), dtype=bool)
     others[mine] = False
     cross = information[others][:, mine]
     gain = solve_positive(information[others][:, others] + np.diag(precision[others]), cross)
-    root = component.shape**-0.5
-    own = (information[mine][:, mine] - cross.T @ gain) * np.outer(root, root)
-    strengths, rotation = np.linalg.eigh(own)
-    floor = 1e-12 * np.sum(information[mine, mine] / component.shape)
-    signals = ((target[mine] - target[others] @ gain) * root) @ rotation
+    own = information[mine][:, mine]
+    # The slight ridge stands above the rounding error of the subtraction.
+    return own - cross.T @ gain + np.diag(1e-12 * np.abs(np.diag(own))), target[mine] - target[others] @ gain
+
+
+def spectrum(information: Array, target: Array, variances: Array) -> tuple[Array, Array]:
+    """Both in the basis where the prior is standard normal and the information diagonal."""
+    root = np.sqrt(variances)
+    strengths, rotation = np.linalg.eigh(information * np.outer(root, root))
+    floor = max(1e-12 * strengths[-1], 1e-200)
     seen = strengths > floor
-    return np.where(seen, strengths, max(floor, 1e-200) * 1e-6), signals * seen
+    return np.where(seen, strengths, 1e-6 * floor), (target * root) @ rotation * seen
 
 
-def _evidence(strengths: Array, signals: Array, component: Component, most_edf: float) -> Evidence:
-    smallest = min(0.003 / strengths.sum(), 0.003 * component.typical**2)
+def _evidence(strengths: Array, signals: Array, most_edf: float) -> Evidence:
     weakest = strengths[signals != 0].min(initial=strengths.max())
-    largest = min(300 / weakest, 1e4 * component.typical**2)
-    variances = np.exp(np.linspace(np.log(smallest), np.log(largest), _GRID_SIZE))
+    variances = np.geomspace(0.003 / strengths.sum(), 300 / weakest, _GRID_SIZE)
     ratios = np.outer(variances, strengths)
     kept = 1 / (1 + ratios)
     edf = (ratios * kept).sum(axis=1)
     log_likelihood = 0.5 * (variances * (kept @ signals**2) - np.log1p(ratios).sum(axis=1))
-    log_prior = 0.5 * component.power * np.log(variances) - 2 * np.log1p(variances / (3 * component.typical**2))
-    log_posterior = np.where(edf <= max(most_edf, edf[0]), log_likelihood + log_prior, -np.inf)
+    # A prior between flat in the curve's amplitude and flat in its logarithm.
+    log_posterior = np.where(edf <= max(most_edf, edf[0]), log_likelihood + np.log(variances) / 4, -np.inf)
     posterior = np.exp(log_posterior - log_posterior.max())
     chosen = np.exp(np.interp(np.log(posterior @ edf / posterior.sum()), np.log(edf), np.log(variances)))
     return Evidence(variances, log_likelihood, edf, float(chosen))

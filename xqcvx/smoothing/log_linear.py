@@ -1,62 +1,20 @@
-"""Smooth positive curves: the spread of residuals, and the rate of events."""
+"""Smooth positive curves, with learnt penalties: the spread of residuals, and the chance of an event."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import logit
 
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns, Design
+from xqcvx.problems.smooth import OccurrenceProblem, ScaleProblem, SmoothProblem
 from xqcvx.smoothing.dependence import design_effect
-from xqcvx.smoothing.evidence import shrinkage_prior
 from xqcvx.smoothing.sample import Sample
-from xqcvx.solvers.newton import minimise
+from xqcvx.smoothing.shrinkage import Shrinkage, Shrunk
+from xqcvx.solvers.newton import minimise, solve_smooth
 
-_TYPICAL_LOG_SCALE = 0.3
-
-
-@dataclass(frozen=True)
-class Shrunk:
-    """A curve shrunk towards a constant. Its penalty is precision @ theta^2 / 2 in the units of its
-    loss, and dividing both by `dispersion` gives a negative log-posterior.
-    """
-
-    theta: Array
-    precision: Array
-    dispersion: float
-
-
-def fit_log_scale(sample: Sample, design: Design, events: Array, exposure: Array) -> Shrunk:
-    """Minimise sum w (events * eta + exposure * exp(-eta)) plus a learnt penalty.
-
-    exp(eta) is the exposure per event; with one event a row it is the mean of the exposure.
-    """
-    columns, weights = Columns(sample.rows, design.transform), sample.weights
-    events, exposure = weights * events, weights * exposure
-    prior = shrinkage_prior(design, columns, _TYPICAL_LOG_SCALE)
-    precision, theta = prior.precision, np.zeros(design.size)
-    theta[0] = np.log(exposure.sum() / events.sum())
-
-    def objective(theta: Array) -> float:
-        eta = columns @ theta
-        return float(events @ eta + exposure @ np.exp(np.minimum(-eta, 200.0)) + precision @ theta**2 / 2)
-
-    def derivatives(theta: Array) -> tuple[Array, Array]:
-        expected = exposure * np.exp(-(columns @ theta))
-        gradient = columns.weighted_sum(events - expected) + precision * theta
-        return gradient, columns.gram(expected) + np.diag(precision)
-
-    for _ in range(6):
-        theta = minimise(objective, derivatives, theta, tolerance=0.5)[0]
-        expected = exposure * np.exp(-(columns @ theta))
-        scores, information = expected - events, columns.gram(expected)
-        dispersion = max(float(scores @ scores / expected.sum()), 1e-6)
-        dispersion *= design_effect(columns, scores, sample.groups, information, precision)
-        target = information @ theta + columns.weighted_sum(scores)
-        change = prior.update(information / dispersion, target / dispersion, len(sample) / 5)
-        precision = prior.precision * dispersion
-        if change < 0.25:
-            break
-    return Shrunk(minimise(objective, derivatives, theta, tolerance=1e-3)[0], precision, dispersion)
+_TYPICAL_LOG_ROOT_SPREAD = 0.2
+_TYPICAL_LOG_ODDS = 0.5
 
 
 def root_distances(residuals: Array) -> Array:
@@ -68,3 +26,46 @@ def root_distances(residuals: Array) -> Array:
     positive = roots[roots > 1e-4]
     typical = float(np.median(positive)) if len(positive) else 1e-4
     return np.clip(roots, 0.1 * typical, 30 * typical)
+
+
+def spread_problem(sample: Sample, design: Design, residuals: Array, precision: Array) -> ScaleProblem:
+    columns = Columns(sample.rows, design.transform)
+    return ScaleProblem(columns, sample.weights, precision / 2, root_distances(residuals), np.zeros(len(sample)))
+
+
+def occurrence_problem(sample: Sample, design: Design, events: Array, precision: Array) -> OccurrenceProblem:
+    return OccurrenceProblem(Columns(sample.rows, design.transform), sample.weights, precision / 2, events * 1.0)
+
+
+def fit_spread(sample: Sample, design: Design, residuals: Array) -> Shrunk:
+    """The logarithm of the mean of `root_distances`; the spread is the square of that mean."""
+    problem = spread_problem(sample, design, residuals, np.zeros(design.size))
+    start = np.log(np.average(problem.excess, weights=sample.weights))
+    return _learn(sample, design, problem, start, _TYPICAL_LOG_ROOT_SPREAD)
+
+
+def fit_occurrence(sample: Sample, design: Design, events: Array) -> Shrunk:
+    """The log-odds of an event that some rows have and others lack."""
+    problem = occurrence_problem(sample, design, events, np.zeros(design.size))
+    return _learn(sample, design, problem, logit(np.average(events, weights=sample.weights)), _TYPICAL_LOG_ODDS)
+
+
+def _learn(sample: Sample, design: Design, problem: SmoothProblem, intercept: float, typical: float) -> Shrunk:
+    columns, weights = problem.columns, sample.weights
+    prior = Shrinkage((design, columns, typical))
+    precision, theta = prior.precision.copy(), np.zeros(design.size)
+    theta[0] = intercept
+    for _ in range(6):
+        problem = replace(problem, ridge=precision / 2)
+        theta = minimise(problem.objective, problem.derivatives, theta, tolerance=0.5)[0]
+        first, second = problem.slopes(columns @ theta)
+        scores, information = -weights * first, columns.gram(weights * second)
+        dispersion = max(float(scores @ scores / (weights @ second)), 0.02)
+        dispersion *= design_effect(columns, scores, sample.groups, information, precision)
+        target = information @ theta + columns.weighted_sum(scores)
+        change = prior.update(information / dispersion, target / dispersion)
+        precision = prior.precision * dispersion
+        if change < 0.25:
+            break
+    solution = solve_smooth(replace(problem, ridge=precision / 2), theta, sample.solver)
+    return Shrunk(solution.theta, precision, dispersion, prior.doubt, solution.certificate)

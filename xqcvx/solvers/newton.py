@@ -1,4 +1,4 @@
-"""Damped Newton steps for smooth problems, and certified solutions of scale problems."""
+"""Damped Newton steps for smooth problems, and certified solutions of them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ from scipy import linalg
 from xqcvx._types import Array
 from xqcvx.exceptions import SolverError
 from xqcvx.problems.certificate import Solution
-from xqcvx.problems.scale import ScaleProblem
+from xqcvx.problems.smooth import SmoothProblem
 from xqcvx.solvers import clarabel
 
 NAME = "newton"
@@ -52,16 +52,11 @@ def minimise(
     return theta, False
 
 
-def solve_scale(problem: ScaleProblem, start: Array, solver: str = "auto") -> Solution:
-    """`start` must keep every excess inside the tail's support."""
-
-    def derivatives(theta: Array) -> tuple[Array, Array]:
-        gradient, curvature = problem.derivatives(theta)
-        return gradient, problem.columns.gram(curvature) + np.diag(2 * problem.ridge)
-
+def solve_smooth(problem: SmoothProblem, start: Array, solver: str = "auto") -> Solution:
+    """The objective must be finite at `start`."""
     fallback = None
     if solver != clarabel.NAME:
-        theta = minimise(problem.objective, derivatives, start, 1e-12)[0]
+        theta = minimise(problem.objective, problem.derivatives, start, 1e-12)[0]
         certificate = problem.certify(theta, NAME)
         if certificate.certified:
             return Solution(theta, certificate)
@@ -72,11 +67,11 @@ def solve_scale(problem: ScaleProblem, start: Array, solver: str = "auto") -> So
     theta = np.asarray(variable.value, dtype=float)
     # An exponential-cone solve is good to about the root of its gap in theta, too coarse to certify itself.
     if np.isfinite(problem.objective(theta)):
-        theta = minimise(problem.objective, derivatives, theta, 1e-12)[0]
+        theta = minimise(problem.objective, problem.derivatives, theta, 1e-12)[0]
     certificate = replace(problem.certify(theta, clarabel.NAME), fallback=fallback)
     if not certificate.certified:
         raise SolverError(
-            f"The tail's scale could not be certified (Clarabel's status {status}, duality gap "
+            f"A smooth curve of the fit could not be certified (Clarabel's status {status}, duality gap "
             f"{certificate.duality_gap:.1e}); try a lower threshold or index='constant'."
         )
     return Solution(theta, certificate)

@@ -11,24 +11,14 @@ import numpy as np
 
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
-from xqcvx.problems.certificate import Certificate
-from xqcvx.smoothing.log_linear import Shrunk
 from xqcvx.smoothing.sample import Sample
 from xqcvx.smoothing.selection import Curve
-from xqcvx.tails.pareto import ParetoTail, growth, index_link
+from xqcvx.smoothing.shrinkage import Shrunk
+from xqcvx.tails.excesses import ParetoTail
+from xqcvx.tails.pareto import growth, index_link
+from xqcvx.tails.thresholds import Threshold
 
 _BODY_NODES = np.polynomial.legendre.leggauss(24)
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """The curve that z exceeds with probability `tail`, and the density of z on it."""
-
-    tail: float
-    curve: Shrunk
-    density: float
-    edf: Array
-    certificate: Certificate
 
 
 @dataclass(frozen=True)
@@ -66,6 +56,16 @@ class TailModel:
             *((index, pareto.index.theta) for pareto in self.paretos),
         ]
 
+    @property
+    def drifts(self) -> list[Array]:
+        """The small-sample bias of each stage's theta."""
+        split, earlier = self.scale_design.size, self.stages[: 2 + len(self.thresholds)]
+        return [
+            *(np.zeros(len(theta)) for _, theta in earlier),
+            *(pareto.drift[:split] for pareto in self.paretos),
+            *(pareto.drift[split:] for pareto in self.paretos),
+        ]
+
     def predictors(self, points: Array) -> Array:
         """Every curve at the points: stages by points."""
         coefficients = np.column_stack([transform @ theta for transform, theta in self.stages])
@@ -80,7 +80,10 @@ class TailModel:
         """The median, the spread, and in units of z the thresholds, the scales and the indices."""
         thresholds, log_scales, indices = np.split(predictors[2:], np.cumsum([len(self.thresholds), len(self.paretos)]))
         ordered = np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
-        return predictors[0], np.exp(2 * predictors[1]), ordered, np.exp(log_scales), index_link(indices)[0]
+        stretches = [self.thresholds[j].stretch(thresholds[j])[0] for j in range(self.n_body, len(thresholds))]
+        levers = np.array([pareto.lever for pareto in self.paretos])[:, None]
+        scales = stretches * np.exp(np.minimum(log_scales + levers * indices, 200.0))
+        return predictors[0], np.exp(np.minimum(2 * predictors[1], 200.0)), ordered, scales, index_link(indices)[0]
 
     def members(self, predictors: Array, kind: str, tail: Array) -> Array:
         """Each Pareto tail's answer, members by points, for tail probabilities of at most one half."""

@@ -13,7 +13,7 @@ _STANDS_OUT = 3.0  # a point mass holds this many times more rows than the value
 @dataclass(frozen=True)
 class Untied:
     """`floor` and `ceiling` are point masses at the ends of the data, and else infinite.
-    `mass` is the highest point mass below the ceiling, or minus infinity.
+    `mass` is the highest point mass between them, or minus infinity.
     """
 
     response: Array
@@ -60,5 +60,5 @@ def untie(response: Array, points: Array) -> Untied:
         untied,
         float(values[0]) if is_mass[0] else -np.inf,
         float(values[-1]) if is_capped else np.inf,
-        float(values[is_mass].max(initial=-np.inf)),
+        float(values[1:][is_mass[1:]].max(initial=-np.inf)),
     )

@@ -1,36 +1,52 @@
-"""How much to trust each threshold."""
+"""How much to trust each threshold.
+
+A low threshold has more data, and a high one assumes less. Each step up is judged by how much
+better the higher threshold and its tail explain the rows above the lower one (compare Northrop and
+Coleman 2014). Small gains are ignored, so the weights move only on clear evidence.
+"""
 
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.problems.scale import negative_log_density
+from xqcvx.problems.smooth import negative_log_density
 from xqcvx.tails.model import TailModel
 from xqcvx.tails.pareto import distance_of
+from xqcvx.tails.thresholds import beyond
 
-
-def features(model):
-    sample = model.sample
-    median, spread, thresholds, scales, indices = model.unpack(model.predictors(sample.points))
-    z, w = (sample.response - median) / spread, sample.weights
-    thresholds, records = thresholds[model.n_body :], model.thresholds[model.n_body :]
-    J = len(model.paretos)
-    out = np.zeros((J, J, 4))
-    for j in range(J):
-        for k in range(j + 1, J):
-            low, high = z - thresholds[j], z - thresholds[k]
-            a, b = (
-                (low > 1e-6) & (sample.response != model.mass),
-                (high > 1e-6) & (sample.response != model.mass),
-            )
-            dist = distance_of((thresholds[k] - thresholds[j]) / scales[j], indices[j]).clip(1e-3, 30)
-            own = np.minimum(negative_log_density(low[b], np.log(scales[j][b]), indices[j][b]), 50) - dist[b]
-            new = np.minimum(negative_log_density(high[b], np.log(scales[k][b]), indices[k][b]), 50)
-            ratio = records[k].tail / records[j].tail
-            mid = a & (high < -1e-6)
-            bern = w[b] @ (np.log(ratio) + dist[b]) + w[mid] @ (np.log1p(-ratio) - np.log(-np.expm1(-dist[mid])))
-            out[j, k] = w[b] @ (own - new), bern, model.paretos[k].edf.sum(), records[k].edf.sum()
-    return out
+_CHANCE_GAIN = 1.1  # the mean gain in log-likelihood when the lower tail is already right
+_NOISE = 1.0  # and about its standard deviation
+_TEMPER = 0.5
+_DECAY = 0.6  # the prior weight of each threshold after the second, relative to the one before
 
 
 def threshold_weights(model: TailModel) -> Array:
-    return np.full(len(model.paretos), 1 / len(model.paretos))
+    surplus = _gains(model) - _CHANCE_GAIN
+    evidence = _TEMPER * np.sign(surplus) * np.maximum(np.abs(surplus) - _NOISE, 0.0)
+    log_weights = np.append(0.0, np.cumsum(evidence))
+    log_weights += np.log(_DECAY) * np.maximum(np.arange(len(log_weights)) - 1, 0)
+    weights = np.exp(log_weights - log_weights.max())
+    weights[weights < 1e-6] = 0.0
+    return weights / weights.sum()
+
+
+def _gains(model: TailModel) -> Array:
+    """For each step, the gain in who passes the higher threshold, and in how far they pass it."""
+    sample, weights = model.sample, model.sample.weights
+    median, spread, thresholds, scales, indices = model.unpack(model.predictors(sample.points))
+    excess = (sample.response - median) / spread - thresholds[model.n_body :]
+    tails = [threshold.tail for threshold in model.thresholds[model.n_body :]]
+
+    def cost(j: int, rows: Array) -> Array:
+        return np.minimum(negative_log_density(excess[j, rows], np.log(scales[j, rows]), indices[j, rows]), 50.0)
+
+    gains = []
+    for j in range(len(tails) - 1):
+        passes = beyond(sample, excess[j + 1], model.mass)
+        stops = beyond(sample, excess[j], model.mass) & beyond(sample, -excess[j + 1], model.mass)
+        # -log of the chance of passing the higher threshold, according to the lower tail.
+        rarity = distance_of((excess[j] - excess[j + 1]) / scales[j], indices[j]).clip(1e-3, 30)
+        share = tails[j + 1] / tails[j]
+        gain = weights[passes] @ (np.log(share) - cost(j + 1, passes) + cost(j, passes))
+        gain += weights[stops] @ (np.log1p(-share) - np.log(-np.expm1(-rarity[stops])))
+        gains.append(gain / model.paretos[j + 1].scale.dispersion)
+    return np.array(gains)

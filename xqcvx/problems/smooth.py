@@ -1,0 +1,124 @@
+"""Smooth convex problems in one linear predictor: a Pareto tail's log-scale, and a log-odds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from xqcvx._types import Array
+from xqcvx.basis.design import Columns
+from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
+
+_EXPONENTIAL = 1e-7  # an index this near zero is zero
+
+
+def log_ratio(w: Array) -> Array:
+    """log(1 + w) / w, which is 1 at zero."""
+    return np.divide(np.log1p(w), w, out=np.ones_like(w), where=w != 0)
+
+
+def negative_log_density(excess: Array, log_scale: Array, index: Array) -> Array:
+    """Of the generalized Pareto distribution; infinite beyond the end of a bounded tail."""
+    t = excess * np.exp(np.minimum(-log_scale, 200.0))
+    w = index * t
+    inside = w > -1
+    return np.where(inside, log_scale + (1 + index) * t * log_ratio(np.where(inside, w, 0.0)), np.inf)
+
+
+@dataclass(frozen=True)
+class SmoothProblem:
+    """Minimise sum_i w_i loss_i(eta_i) + sum_j ridge_j theta_j^2, where eta = columns @ theta."""
+
+    columns: Columns
+    weights: Array
+    ridge: Array
+
+    def losses(self, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        """Each loss's first and second derivative."""
+        raise NotImplementedError
+
+    def cvxpy_loss(self, eta: Any) -> Any:
+        raise NotImplementedError
+
+    def objective(self, theta: Array) -> float:
+        return float(self.weights @ self.losses(self.columns @ theta) + self.ridge @ theta**2)
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+        first, second = self.slopes(self.columns @ theta)
+        gradient = self.columns.weighted_sum(self.weights * first) + 2 * self.ridge * theta
+        return gradient, self.columns.gram(self.weights * second) + np.diag(2 * self.ridge)
+
+    def to_cvxpy(self) -> tuple[Any, Any]:
+        """The problem in cvxpy, and theta as an expression of its variable."""
+        import cvxpy as cp
+
+        theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
+        b = cp.Variable(len(self.columns.transform), name="b")
+        objective = self.cvxpy_loss(self.columns.rows.to_csr() @ b)
+        objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))
+        return cp.Problem(cp.Minimize(objective), [b == self.columns.transform @ theta]), theta
+
+    def certify(self, theta: Array, solver: str) -> Certificate:
+        """The losses' slopes at theta are a dual point whose only gap is what the gradient leaves."""
+        objective, gap = self.objective(theta), np.inf
+        if np.isfinite(objective):
+            gap = stationarity_gap(self.derivatives(theta)[0], self.ridge, theta)
+        # A log-likelihood has no natural zero, so the gap is judged per unit of weight.
+        certified = bool(gap <= GAP_TOLERANCE * self.weights.sum())
+        return Certificate(objective, gap, certified, len(self.weights), 0, 0, solver)
+
+
+@dataclass(frozen=True)
+class ScaleProblem(SmoothProblem):
+    """loss = eta + (1 + 1/g) log(1 + g e exp(-eta)), for the excess e and a given index g above -1.
+
+    With index zero, exp(eta) is a smooth mean of e.
+    """
+
+    excess: Array
+    index: Array
+
+    def losses(self, eta: Array) -> Array:
+        return negative_log_density(self.excess, eta, self.index)
+
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        t = self.excess * np.exp(-eta)
+        pull = (1 + self.index) * t / (1 + self.index * t)
+        return 1 - pull, pull / (1 + self.index * t)
+
+    def cvxpy_loss(self, eta: Any) -> Any:
+        import cvxpy as cp
+
+        g, e, w = self.index, self.excess, self.weights
+        loss = w @ eta
+        if (flat := np.abs(g) <= _EXPONENTIAL).any():
+            loss += (w * e)[flat] @ cp.exp(-eta[flat])
+        if (heavy := g > _EXPONENTIAL).any():
+            loss += (w[heavy] * (1 + 1 / g[heavy])) @ cp.logistic(np.log((g * e)[heavy]) - eta[heavy])
+        if (short := g < -_EXPONENTIAL).any():
+            loss += (w[short] * (1 + 1 / g[short])) @ cp.log(1 - cp.exp(np.log(-(g * e)[short]) - eta[short]))
+        return loss
+
+
+@dataclass(frozen=True)
+class OccurrenceProblem(SmoothProblem):
+    """loss = log(1 + exp(eta)) - event * eta: logistic regression."""
+
+    events: Array
+
+    def losses(self, eta: Array) -> Array:
+        return np.logaddexp(0.0, eta) - self.events * eta
+
+    def slopes(self, eta: Array) -> tuple[Array, Array]:
+        chance = expit(eta)
+        return chance - self.events, chance * (1 - chance)
+
+    def cvxpy_loss(self, eta: Any) -> Any:
+        import cvxpy as cp
+
+        return self.weights @ (cp.logistic(eta) - cp.multiply(self.events, eta))
