@@ -1,5 +1,20 @@
 """One warning class for each cause, so that a program can filter or escalate them separately."""
 
+import inspect
+import os
+import warnings
+
+__all__ = [
+    "ApproximationWarning",
+    "DataWarning",
+    "DependenceWarning",
+    "ExtrapolationWarning",
+    "SolverError",
+    "SparseTailWarning",
+    "UndefinedResultWarning",
+    "XqcvxWarning",
+]
+
 
 class XqcvxWarning(UserWarning):
     """Base class of every warning that xqcvx gives."""
@@ -31,3 +46,11 @@ class ApproximationWarning(XqcvxWarning):
 
 class SolverError(RuntimeError):
     """No solver reached a solution that could be certified."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line however deep in the package we are."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

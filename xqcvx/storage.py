@@ -20,9 +20,10 @@ from xqcvx.basis.bspline import SplineBasis
 from xqcvx.basis.design import Design
 from xqcvx.basis.terms import Term, Terms
 from xqcvx.estimators.assembly import Units
-from xqcvx.estimators.base import SplineEstimator, State
+from xqcvx.estimators.base import SplineEstimator
 from xqcvx.estimators.covariates import Covariate, Schema
 from xqcvx.estimators.quantile import QuantileSpline
+from xqcvx.estimators.state import State
 from xqcvx.estimators.tail import TailSpline
 from xqcvx.estimators.weissman import WeissmanSpline
 from xqcvx.files.output import atomic_path

@@ -210,3 +210,10 @@ def test_compiled_code_is_cached_and_a_read_only_install_works(tmp_path):
     assert run() == ["14.0", "0"]
     home.unlink()
     assert [run(), run()] == [["14.0", "0"], ["14.0", "1"]]
+
+
+@pytest.mark.parametrize("index", [1.0, 1.5])
+def test_the_fast_route_copes_with_tails_that_have_no_mean(index, quiet):
+    rng = np.random.default_rng(0)
+    model = WeissmanSpline(0.999).fit(rng.random(3000), rng.random(3000) ** -index)
+    assert {certificate.solver for certificate in model.certificates_} == {"interior-point"}

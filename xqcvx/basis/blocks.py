@@ -11,6 +11,7 @@ from xqcvx.basis.terms import PERIOD_DAYS, Term
 
 # Knots closer than this share of the range are merged: the penalty between them would overflow.
 _KNOT_RESOLUTION = 1e-7
+_LONG_GAP = 0.15  # of a cycle
 MIN_LEVEL_ROWS = 5
 
 
@@ -60,6 +61,16 @@ class Block:
         if self.basis:
             return self.basis.rows(unit)
         return SparseRows(unit[:, None].astype(np.uint32), np.ones((len(unit), 1)), self.size)
+
+    def unrecorded(self, unit: Array, recorded: Array) -> Array:
+        """Which places lie in a long stretch of a cycle that has no data, such as an unrecorded winter."""
+        if self.term.kind != "cyclic":
+            return np.zeros(len(unit), dtype=bool)
+        seen = np.unique(recorded)
+        ends = np.concatenate([[seen[-1] - 1], seen, [seen[0] + 1]])
+        gaps, before = np.diff(ends), np.clip(np.searchsorted(ends, unit, "right") - 1, 0, len(seen))
+        inside = (unit > ends[before] + 1e-9) & (unit < ends[before + 1] - 1e-9)
+        return inside & (gaps[before] > max(_LONG_GAP, 3 * float(np.median(gaps))))
 
     def penalty_rows(self) -> Array:
         """M such that the penalty on the unit interval is |Mb|^2 (l2) or |Mb|_1 (l1)."""

@@ -10,11 +10,9 @@ import pandas as pd
 
 from xqcvx._types import Array
 from xqcvx.basis.terms import Term, Terms
-from xqcvx.estimators.calendar import yearly_coverage
+from xqcvx.estimators.return_levels import PER_YEAR_TOLERANCE, is_regular, yearly_coverage
 from xqcvx.exceptions import DataWarning
 from xqcvx.files import Kind, ReadOptions, Table, read_table
-
-_TOLERANCE = 1.05  # as in overall_return_level
 
 
 @dataclass(frozen=True)
@@ -113,9 +111,7 @@ def observations_a_year(args: Namespace, dates: pd.Series | None) -> tuple[float
             raise ValueError("--return-period needs --date COLUMN, or --per-year (such as 365.25 for daily data).")
         return given, None, "It was given by --per-year, and there are no dates to check it against."
     days = ((dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)).to_numpy()
-    steps = np.diff(np.sort(days))
-    usual = np.quantile(steps, 0.25) if len(steps) else 0.0
-    if np.mean(steps == 0) > 0.02 or np.mean(np.abs(steps - usual) <= 0.2 * usual) < 0.5:
+    if not is_regular(days):
         if given is None and args.return_period:
             raise ValueError(
                 f"The dates in {dates.name!r} repeat or are irregular, so they cannot tell how many observations "
@@ -123,7 +119,7 @@ def observations_a_year(args: Namespace, dates: pd.Series | None) -> tuple[float
             )
         return given, None, "It was given by --per-year; the dates repeat or are irregular, and cannot check it."
     inferred = yearly_coverage(days)[0]
-    if given is not None and given > _TOLERANCE * inferred:
+    if given is not None and given > (1 + PER_YEAR_TOLERANCE) * inferred:
         warnings.warn(
             f"--per-year {given:g} is more than a year of this record can hold: its dates show {inferred:.5g} "
             f"observations a year, leaving out any season that is never recorded. {inferred:.5g} was used.",
@@ -133,6 +129,6 @@ def observations_a_year(args: Namespace, dates: pd.Series | None) -> tuple[float
         given = None
     source = "inferred from the dates" if given is None else "given by --per-year"
     season = " Part of the year is never recorded, and the levels say nothing of it."
-    is_seasonal = inferred * usual < 330
+    is_seasonal = inferred * np.quantile(np.diff(np.sort(days)), 0.25) < 330
     note = f"It was {source}, and months with more gaps are weighted up.{season * int(is_seasonal)}"
     return given or inferred, dates, note

@@ -11,7 +11,6 @@ from xqcvx.cli import grids, messages
 from xqcvx.cli.data import read_options, refuse_overwriting
 from xqcvx.files import read_table
 from xqcvx.files.output import format_csv, write_csv
-from xqcvx.plots.axis import term_axes
 from xqcvx.plots.curves import uncrossed
 from xqcvx.storage import load
 
@@ -27,13 +26,6 @@ def run(args: Namespace, warned: list[str]) -> None:
     if not table.complete.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(repr, wanted))}. Check the file and --na.")
     rows = X[table.complete]
-    for axis in term_axes(model):
-        name = axis.covariate.name
-        if count := np.count_nonzero(axis.unrecorded(axis.block.to_unit(axis.covariate.encode(rows[name])))):
-            message = (
-                f"{count:,} value(s) of {name!r} fall in a part of the cycle with no data; the curve is a guess there."
-            )
-            messages.add(warned, message)
     if schema.names is None:
         # A model fitted to a bare array takes its columns by position, those that it dropped included.
         places = {covariate.position: rows[covariate.name] for covariate in schema.covariates}

@@ -1,8 +1,6 @@
 """What the three estimators share: fitting, prediction, bands, summaries and partial effects."""
 
-import inspect
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
 from numbers import Real
@@ -19,9 +17,9 @@ from xqcvx._types import Array
 from xqcvx.basis.terms import Term
 from xqcvx.estimators import effects
 from xqcvx.estimators.assembly import Note, Units, assemble, check_choice, check_count, check_level
-from xqcvx.estimators.covariates import Schema, unseen_level
 from xqcvx.estimators.results import Band, Summary
-from xqcvx.exceptions import DependenceWarning, ExtrapolationWarning, UndefinedResultWarning, XqcvxWarning
+from xqcvx.estimators.state import State
+from xqcvx.exceptions import DependenceWarning, UndefinedResultWarning, XqcvxWarning, warn
 from xqcvx.inference.bands import Limits, bootstrap_limits, plug_in_limits
 from xqcvx.inference.clustering import clustering
 from xqcvx.inference.linearised import Fit, Linearised, Target
@@ -33,30 +31,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-
 
 @dataclass(frozen=True)
-class State:
-    """Everything that a fit leaves behind. It is replaced whole, so a failed refit changes nothing.
+class BandOptions:
+    confidence: float = 0.95
+    simultaneous: bool = False
+    method: str = "plugin"
+    n_boot: int = 200
+    random_state: Any = 0
 
-    `days` holds the rows' dates, if a covariate is a date.
-    """
-
-    schema: Schema
-    units: Units
-    level: float
-    fit: Any
-    days: Array | None
-    warnings: tuple[str, ...]
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the user's line however deep in the package we are."""
-    frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth)
+    def __post_init__(self) -> None:
+        check_level(self.confidence, "confidence")
+        check_choice(self.method, "method", ("plugin", "printed", "bootstrap"))
+        check_count(self.n_boot, "n_boot", 10)
 
 
 class SplineEstimator(RegressorMixin, BaseEstimator):
@@ -199,36 +186,20 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         return certificate.rescaled(self._fitted.units.scale * self._fitted.units.mean_weight)
 
     def _points(self, X: Any) -> Array:
-        state = self._fitted
-        blocks, covariates = state.fit.sample.design.blocks, state.schema.covariates
-        columns, outside = [], {}
-        for block, covariate, values in zip(
-            blocks, covariates, state.schema.encode(X, type(self).__name__), strict=True
-        ):
-            if block.levels is not None and len(unseen := values[~np.isin(values, block.levels)]):
-                raise unseen_level(covariate.name, covariate.decode(unseen)[0], list(covariate.decode(block.levels)))
-            columns.append(block.to_unit(values))
-            if block.is_bounded and (count := np.count_nonzero(np.abs(columns[-1] - 0.5) > 0.5 + 1e-12)):
-                low, high = covariate.decode(block.from_unit(np.array([0.0, 1.0])))
-                ends = f"{low:.6g} to {high:.6g}" if covariate.kind == "number" else f"{low!s:.10} to {high!s:.10}"
-                outside[covariate.name] = f"{count:,} value(s) of {covariate.name!r} lie outside {ends}"
-        if outside:
-            warn(
-                f"{'; '.join(outside.values())}, the range of the fit. The curve continues linearly there, "
-                "which no data support.",
-                ExtrapolationWarning,
-            )
-        return np.column_stack(columns)
+        return self._fitted.points(X, type(self).__name__)
 
     def _target(self, quantile: float | None = None, kind: str = "quantile") -> Target:
         state = self._fitted
         level = state.level if quantile is None else check_level(quantile)
         tail = level if state.units.scale < 0 else 1 - level
         if level != state.level:
-            for category, message in self._support_notes(state.fit, tail):
-                if message not in state.warnings:
-                    warn(message, category)
+            self._check_support(tail)
         return Target(kind, tail)
+
+    def _check_support(self, tail: float) -> None:
+        for category, message in self._support_notes(self._fitted.fit, tail):
+            if message not in self._fitted.warnings:
+                warn(message, category)
 
     def _evaluate(self, fit: Fit, points: Array, target: Target) -> Array:
         return fit.evaluate(points, target)
@@ -299,7 +270,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         options = BandOptions(confidence, simultaneous, method, n_boot, random_state)
         return self._band(self._points(X), self._target(quantile), options)
 
-    def _band(self, points: Array, target: Target, options: "BandOptions") -> Band:
+    def _band(self, points: Array, target: Target, options: BandOptions) -> Band:
         distinct, position = np.unique(points, axis=0, return_inverse=True)
         expand = self._printed if options.method == "printed" else self._linearise
         limits, method = self._limits(
@@ -311,7 +282,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         limits = Limits(*(array[position] for array in astuple(limits)))
         return self._user_band(limits, options, method, in_y_units=target.kind != "index")
 
-    def _user_band(self, limits: Limits, options: "BandOptions", method: str, in_y_units: bool = True) -> Band:
+    def _user_band(self, limits: Limits, options: BandOptions, method: str, in_y_units: bool = True) -> Band:
         estimate, lower, upper, bias, std_error = astuple(limits)
         self._explain_undefined(np.where(np.isfinite(estimate), std_error, estimate))
         if in_y_units:
@@ -326,7 +297,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         count: int,
         linearise: Callable[[Array], Linearised],
         evaluate: Callable[[Fit], Array],
-        options: "BandOptions",
+        options: BandOptions,
     ) -> tuple[Limits, str]:
         fit = self._fitted.fit
         if options.method == "plugin" and fit.sample.is_l1.any():
@@ -407,17 +378,3 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         from xqcvx.storage import save
 
         save(self, path)
-
-
-@dataclass(frozen=True)
-class BandOptions:
-    confidence: float = 0.95
-    simultaneous: bool = False
-    method: str = "plugin"
-    n_boot: int = 200
-    random_state: Any = 0
-
-    def __post_init__(self) -> None:
-        check_level(self.confidence, "confidence")
-        check_choice(self.method, "method", ("plugin", "printed", "bootstrap"))
-        check_count(self.n_boot, "n_boot", 10)

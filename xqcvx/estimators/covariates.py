@@ -2,7 +2,6 @@
 
 import datetime
 import difflib
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -13,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from xqcvx._types import Array
-from xqcvx.exceptions import DataWarning
+from xqcvx.exceptions import DataWarning, warn
 
 MAX_LEVELS = 200
 _DAY = np.timedelta64(1, "D")
@@ -125,7 +124,7 @@ class Schema:
             positions = [covariate.position for covariate in self.covariates]
             if self.names and self.n_columns > 1 and not all(name.isdigit() for name in self.names):
                 message = f"X has no column names, so its columns are taken to be {', '.join(self.names)}."
-                warnings.warn(message, DataWarning, stacklevel=4)
+                warn(message, DataWarning)
         else:
             raise ValueError(
                 f"X has {len(table.columns)} features, but {owner} is expecting {self.n_columns} features as "

@@ -15,6 +15,7 @@ from scipy import special, stats
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.return_levels import is_regular, typical_year
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference.clustering import clustering
 from xqcvx.inference.hurdle import fit_tail
@@ -232,8 +233,8 @@ def return_levels(
     """The overall return level out to a few record lengths, and the levels that the record itself shows."""
     state = model._fitted
     sample = state.fit.sample
-    in_years = not (per_year is None and dates is None and state.days is None)
-    count, weights = model._year(per_year if in_years else 1.0, dates)
+    in_years = per_year is not None or dates is not None or (state.days is not None and is_regular(state.days))
+    count, weights = typical_year(state, per_year if in_years else 1.0, dates)
     if not 0 < count < np.inf:
         raise ValueError(f"per_year must be a positive number, not {per_year!r}.")
     largest = min(_base_tail(model) / 2, _MOST_EXCESSES / len(sample))
@@ -352,7 +353,7 @@ def _assumption_findings(model: Any, beyond: Excesses) -> Iterator[str]:
     is_weissman, is_constant = hasattr(model, "levels_"), model.index in ("pooled", "constant")
     if not (is_weissman or is_constant) or len(beyond.sample) < _FEWEST_ROWS:
         return
-    fit = fit_tail(beyond.sample, model._median_rule(), "middle", False, None)
+    fit = fit_tail(beyond.sample, model._median_rule(), "single", False, None)
     if is_weissman:
         index = float(fit.evaluate(beyond.sample.points[:1], Target("index"))[0])
         error = float(pareto_error(index, fit.model.paretos[0].scale.certificate.n_above, beyond))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,15 +10,16 @@ from scipy.special import expit, logit
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.estimators.assembly import Note, check_level
-from xqcvx.estimators.base import BandOptions, SplineEstimator, warn
-from xqcvx.estimators.calendar import yearly_coverage
-from xqcvx.estimators.covariates import Covariate, Table, as_numbers
+from xqcvx.estimators.base import BandOptions, SplineEstimator
+from xqcvx.estimators.covariates import as_numbers
 from xqcvx.estimators.results import Band
-from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
+from xqcvx.estimators.return_levels import return_tail, typical_year
+from xqcvx.exceptions import SparseTailWarning, UndefinedResultWarning, warn
 from xqcvx.inference import bands, inversion, shapes
 from xqcvx.inference.hurdle import fit_tail
 from xqcvx.inference.index_test import IndexTest, constant_index_test
 from xqcvx.inference.linearised import Fit, Linearised, Target
+from xqcvx.smoothing.sample import representative
 from xqcvx.smoothing.selection import Rule
 
 if TYPE_CHECKING:
@@ -169,6 +169,7 @@ class ExtrapolatingEstimator(SplineEstimator):
             raise ValueError("This interval needs plug-in bands, which penalty='l1' lacks; use penalty='l2'.")
         distinct, position = np.unique(np.column_stack([points, values]), axis=0, return_inverse=True)
         points, values = distinct[:, :-1], state.units.to_standard(distinct[:, -1])
+        values = values + 1e-9  # a value on a point mass is not exceeded by it
         confidence = check_level(confidence, "confidence")
 
         def limit(side: str) -> inversion.RowFunction:
@@ -208,7 +209,7 @@ class ExtrapolatingEstimator(SplineEstimator):
 
     def return_level(self, X: Any, period: float, *, per_year: float, confidence: float = 0.95) -> Band:
         """The level passed on average once in `period` years, if all `per_year` observations a year had this x."""
-        tail = _return_tail(period, per_year)
+        tail = return_tail(period, per_year)
         return self.band(X, confidence, quantile=tail if self._fitted.units.scale < 0 else 1 - tail)
 
     def overall_return_level(
@@ -221,14 +222,12 @@ class ExtrapolatingEstimator(SplineEstimator):
         months with more gaps are weighted up.
         """
         state, options = self._fitted, BandOptions(confidence)
-        per_year, shares = self._year(per_year, dates)
-        points, shares = _summarise(state.fit.sample.points, shares)
-        tails = [_return_tail(years, per_year) for years in np.ravel(period).tolist()]
+        per_year, shares = typical_year(state, per_year, dates)
+        points, shares = representative(state.fit.sample.points, shares, _MOST_AVERAGED_POINTS)
+        tails = [return_tail(years, per_year) for years in np.ravel(period).tolist()]
         if not tails:
             raise ValueError("period is empty; pass one or more numbers of years.")
-        for category, message in self._support_notes(state.fit, min(tails)):
-            if message not in state.warnings:
-                warn(message, category)
+        self._check_support(min(tails))
         if np.isnan(self._values(points, Target("quantile", np.full(len(points), tails[0])))).any():
             raise ValueError(f"The overall level needs the tail at every observed x. {self._why_nan()}")
 
@@ -247,61 +246,17 @@ class ExtrapolatingEstimator(SplineEstimator):
         arrays = (np.concatenate([getattr(limits, name) for limits, _ in results]) for name in vars(results[0][0]))
         return self._user_band(bands.Limits(*arrays), options, results[0][1])
 
-    def _year(self, per_year: float | None, dates: Any) -> tuple[float, Array]:
-        """The observations a year, and each training row's weight in a typical year."""
-        state = self._fitted
-        sample, days = state.fit.sample, state.days
-        if dates is not None:
-            days = Covariate("dates", 0, "date").encode(Table(dates).columns[0])
-            if len(days) != len(sample):
-                raise ValueError(
-                    f"dates has {len(days):,} values; pass one for each of the {len(sample):,} rows of positive weight."
-                )
-        if days is None:
-            if per_year is None:
-                raise ValueError("per_year is needed, as the model has no dates; pass it, or the rows' dates.")
-            return per_year, sample.weights
-        inferred, weights = yearly_coverage(days)
-        if isinstance(per_year, Real) and abs(per_year / inferred - 1) > 0.05:
-            warn(
-                f"per_year is {per_year:g}, but the dates show {inferred:.4g} observations in a full year of this "
-                f"record. If it covers one season, use {inferred:.4g}: the level is then that season's.",
-                DataWarning,
-            )
-        return inferred if per_year is None else per_year, sample.weights * weights
-
     def test_constant_index(self) -> IndexTest:
         """Test whether the tail index is the same at every x, as the paper assumes.
 
-        It is a score test in a generalized Pareto fit to the top tenth or so of the data.
+        It is a score test in a generalized Pareto fit to the top sixth or so of the data.
         """
         sample = self._fitted.fit.sample
         with single_threaded():
-            return constant_index_test(fit_tail(sample, self._median_rule(), "middle", False, None).model)
+            return constant_index_test(fit_tail(sample, self._median_rule(), "single", False, None).model)
 
     def plot_diagnostics(self, **options: Any) -> "Figure":
         """A QQ plot of the excesses, the index's stability, exceedance rates along x, and return levels."""
         from xqcvx.plots import plot_diagnostics
 
         return plot_diagnostics(self, **options)
-
-
-def _return_tail(period: Any, per_year: Any) -> float:
-    for name, value in (("period", period), ("per_year", per_year)):
-        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
-            raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    if not 2 <= period * per_year < 1e14:
-        raise ValueError(f"period * per_year is {period * per_year:g} observations; it must be from 2 to 1e14.")
-    return 1 / (period * per_year)
-
-
-def _summarise(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct points and their shares, thinned evenly if there are very many."""
-    distinct, position = np.unique(points, axis=0, return_inverse=True)
-    shares = np.bincount(position, weights) / weights.sum()
-    if len(distinct) <= _MOST_AVERAGED_POINTS:
-        return distinct, shares
-    # One point from each equal slice, at golden-ratio offsets so that no period in the order can alias.
-    slices = np.arange(_MOST_AVERAGED_POINTS)
-    marks = (slices + (slices * 0.6180339887498949 + 0.5) % 1) / _MOST_AVERAGED_POINTS
-    return distinct[np.searchsorted(np.cumsum(shares), marks)], np.full(len(slices), 1 / len(slices))

@@ -139,7 +139,7 @@ class TailFit:
 
 
 def fit_tail(sample: Sample, rule: Rule, tails: list[float] | str, smooth_index: bool, n_jobs: int | None) -> TailFit:
-    """`rule` smooths the median. `tails` are shares of all rows, or "auto", or "middle" for one of those."""
+    """`rule` smooths the median. `tails` are shares of all rows, or "auto", or "single" for the second of those."""
     untied = untie(sample.response, sample.points)
     cleared = sample.response > untied.floor
     if cleared.sum() < LEAST_ROWS:
@@ -154,7 +154,7 @@ def fit_tail(sample: Sample, rule: Rule, tails: list[float] | str, smooth_index:
         part = replace(taken, groups=None if sample.groups is None else sample.groups[cleared]).with_rows(taken.rows)
     if isinstance(tails, str):
         chosen = candidate_tails(part, untied.mass).tolist()
-        chosen = [chosen[(len(chosen) - 1) // 2]] if tails == "middle" else chosen
+        chosen = chosen[:2][-1:] if tails == "single" else chosen
     else:
         share = np.average(cleared, weights=sample.weights)
         chosen = [tail / share for tail in tails]

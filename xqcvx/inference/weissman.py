@@ -86,12 +86,18 @@ class WeissmanFit:
         """The share of the true index that the estimator returns on an exact Pareto tail."""
         return 1.0 if self.ladder.normalise else hill.pareto_factor(self.ladder.tails)
 
-    def _index_derivatives(self, rungs: Array) -> Array:
+    def _index_derivatives(self, points: Array, rungs: Array) -> Array:
         """The normalised local index's derivative in each curve's value: curves by points."""
         k = len(self.ladder.rungs)
         derivatives = np.zeros((len(self._curves), len(rungs)))
         weights = hill.hill_weights(k) / hill.pareto_factor(self.ladder.tails)
-        derivatives[:k] = (weights * np.exp(-hill.positive_log(rungs))).T
+        slopes = np.exp(-hill.positive_log(rungs))
+        if self.pooled:
+            # A height within its own error of zero has a huge slope but a modest effect on a mean of
+            # logarithms. Left in, a few such x would swamp the pooled variance.
+            error = self.direct.linearise(points, Target("quantile", self.ladder.tails[-1])).std_error
+            slopes = np.minimum(slopes, 1 / np.maximum(error[:, None], 1e-300))
+        derivatives[:k] = (weights * slopes).T
         if self.ladder.centre:
             derivatives[-1] = -derivatives[:k].sum(axis=0)
         return derivatives
@@ -101,7 +107,7 @@ class WeissmanFit:
         """The bias and loadings of the pooled index, the base's theta and the centre's, stacked."""
         ladder, design = self.ladder, self.sample.design
         points, weights = ladder.pooling
-        derivatives = self._index_derivatives(ladder.heights(points)[1])
+        derivatives = self._index_derivatives(points, ladder.heights(points)[1])
         defined = ~np.isnan(derivatives).any(axis=0)
         shares = weights[defined] / max(weights[defined].sum(), 1e-300)
         mean = (design.rows(points[defined]).to_csr().T @ (derivatives[:, defined] * shares).T).T
@@ -114,14 +120,15 @@ class WeissmanFit:
         bias, loadings = self.errors.propagate(sensitivity)
         return bias, covariance_root(loadings @ loadings.T)
 
-    def _propagate(self, basis: Array, rungs: Array, by_index: Array, by_curve: list[Array]) -> tuple[Array, Array]:
+    def _propagate(self, points: Array, rungs: Array, by_index: Array, by_curve: list[Array]) -> tuple[Array, Array]:
         """The error of a quantity with these derivatives in the index, the base and the centre."""
+        basis = self.sample.design.rows(points) @ self.sample.design.transform
         by_curve = by_curve[: len(self._curves) - len(self.ladder.rungs)]
         if self.pooled:
             gradient = np.hstack([by_index[:, None], *(weight[:, None] * basis for weight in by_curve)])
             bias, loadings = self._pooled_errors
             return gradient @ bias, gradient @ loadings
-        derivatives = self._index_derivatives(rungs) * by_index
+        derivatives = self._index_derivatives(points, rungs) * by_index
         derivatives[len(self.ladder.rungs) :] += by_curve
         return self.errors.propagate(derivatives[:, :, None] * basis)
 
@@ -129,13 +136,11 @@ class WeissmanFit:
         """The bias has two parts: shrinkage, and the printed Hill estimator's shortfall on a Pareto tail."""
         if self.is_direct(target):
             return self.direct.linearise(points, target)
-        design = self.sample.design
-        basis = design.rows(points) @ design.transform
         centre, rungs, base = self.ladder.heights(points)
         index, zeros = self._index(rungs), np.zeros(len(points))
         normalised = index / self._pareto_factor
         if target.kind == "index":
-            bias, loadings = self._propagate(basis, rungs, zeros + 1, [zeros, zeros])
+            bias, loadings = self._propagate(points, rungs, zeros + 1, [zeros, zeros])
             return Linearised(index, bias + index - normalised, loadings, zeros)
 
         reach, aimed = self._reach(base, index, target), self._reach(base, normalised, target)
@@ -145,7 +150,7 @@ class WeissmanFit:
             by_index += 1 / np.maximum(1 - normalised, 1e-12)
         by_base = np.exp(-hill.positive_log(base))
         # In logarithms, where the estimate is nearly normal.
-        bias, loadings = self._propagate(basis, rungs, by_index, [by_base, 1 / aimed - by_base])
+        bias, loadings = self._propagate(points, rungs, by_index, [by_base, 1 / aimed - by_base])
         debiased = aimed * np.exp(-np.clip(bias, -3, 3))
         return Linearised(centre + reach, reach - debiased, loadings * debiased[:, None], 1 / debiased)
 

@@ -18,7 +18,6 @@ from xqcvx.plots import style
 if TYPE_CHECKING:
     from xqcvx.estimators.base import SplineEstimator
 
-_LONG_GAP = 0.15  # of a cycle
 _MOST_TICKS = 30
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
@@ -62,14 +61,7 @@ class TermAxis:
         return 24 * values if self._season == "day" else values
 
     def unrecorded(self, unit: Array) -> Array:
-        """Which places lie in a long stretch of a cycle that has no data, such as an unrecorded winter."""
-        if not self.is_cyclic:
-            return np.zeros(len(unit), dtype=bool)
-        seen = np.unique(self.unit)
-        ends = np.concatenate([[seen[-1] - 1], seen, [seen[0] + 1]])
-        gaps, before = np.diff(ends), np.clip(np.searchsorted(ends, unit, "right") - 1, 0, len(seen))
-        inside = (unit > ends[before] + 1e-9) & (unit < ends[before + 1] - 1e-9)
-        return inside & (gaps[before] > max(_LONG_GAP, 3 * float(np.median(gaps))))
+        return self.block.unrecorded(unit, self.unit)
 
     def describe(self, unit: float) -> str:
         """One place along the term, in words."""

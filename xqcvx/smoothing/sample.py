@@ -117,3 +117,17 @@ class Sample:
     @cached_property
     def _gram(self) -> Array:
         return self.columns.gram(self.weights)
+
+
+def representative(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """The distinct points and their shares of the weight, thinned evenly to `most` if there are more."""
+    if points.shape[1] == 1:  # far faster than comparing rows
+        distinct, position = np.unique(points[:, 0], return_inverse=True)
+    else:
+        distinct, position = np.unique(points, axis=0, return_inverse=True)
+    distinct, shares = distinct.reshape(len(distinct), -1), np.bincount(position, weights) / weights.sum()
+    if len(distinct) <= most:
+        return distinct, shares
+    # One point from each equal slice, at golden-ratio offsets so that no period in the order can alias.
+    marks = (np.arange(most) + (np.arange(most) * 0.6180339887498949 + 0.5) % 1) / most
+    return distinct[np.searchsorted(np.cumsum(shares)[:-1], marks)], np.full(most, 1 / most)

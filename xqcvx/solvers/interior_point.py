@@ -182,7 +182,7 @@ def _iterate(
     for i in range(n):
         r[i] = y[i] - r[i]
         if i < n_data:
-            mu += (above[i] + below[i]) * min(abs(r[i]), 1.0) * 0.3 / n_data
+            mu += (above[i] + below[i]) * abs(r[i]) * 0.3 / n_data
     for i in range(n):
         # The point of the central path at mu that has this residual.
         total = above[i] + below[i]

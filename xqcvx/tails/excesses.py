@@ -125,7 +125,7 @@ def _learn_penalties(likelihood: Likelihood, theta: Array) -> tuple[Array, Array
     stiff[[0, split]] = 0.0, _INDEX_SPREAD**-2
     theta = likelihood.maximise(theta, stiff, 0.05)[0]
     # A heavy tail's index tends to vary in proportion to its size.
-    heaviness = np.clip(pareto.index_link(theta[split])[0], 0.0, 0.6)
+    heaviness = np.clip(pareto.index_link(theta[split])[0], 0.0, 0.45)
     typical = 0.05 + 0.2 * heaviness
     prior = Shrinkage(
         (scale_design, likelihood.of_scale, _TYPICAL_LOG_SCALE), (index_design, likelihood.of_index, typical)
@@ -145,6 +145,6 @@ def _learn_penalties(likelihood: Likelihood, theta: Array) -> tuple[Array, Array
         if prior.update(information / dispersion, (information @ theta + precision * theta) / dispersion) < 0.15:
             break
     # The data say least about the index, so bands grant it more freedom than the estimate does.
-    doubt = prior.doubt * np.append(np.ones(split), np.where(index_design.roughness > 0, 2.0, 1.0))
+    doubt = prior.doubt * np.append(np.ones(split), np.where(index_design.roughness > 0, 2 + 6 * heaviness, 1.0))
     doubt[split] = (0.25 + 0.6 * heaviness) ** 2
     return theta, prior.precision * dispersion, dispersion, doubt

@@ -7,7 +7,7 @@ import numpy as np
 
 from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
-from xqcvx.smoothing.sample import Sample
+from xqcvx.smoothing.sample import Sample, representative
 from xqcvx.smoothing.selection import Curve, Rule, fit_curve
 from xqcvx.solvers.exact import solve_ladder
 from xqcvx.tails import hill
@@ -65,17 +65,7 @@ class Ladder:
 
     @cached_property
     def pooling(self) -> tuple[Array, Array]:
-        """The distinct training points and their weights, thinned evenly if there are very many."""
-        sample = self.sample
-        if sample.points.shape[1] == 1:
-            distinct, inverse = np.unique(sample.points[:, 0], return_inverse=True)
-        else:
-            distinct, inverse = np.unique(sample.points, axis=0, return_inverse=True)
-        points, weights = distinct.reshape(len(distinct), -1), np.bincount(inverse, sample.weights)
-        if len(points) <= _MOST_POOLED_POINTS:
-            return points, weights
-        shares = (np.arange(_MOST_POOLED_POINTS) + 0.5) / _MOST_POOLED_POINTS
-        return points[np.searchsorted(np.cumsum(weights), shares * weights.sum())], np.ones(len(shares))
+        return representative(self.sample.points, self.sample.weights, _MOST_POOLED_POINTS)
 
     @cached_property
     def pooled(self) -> tuple[float, float]:
