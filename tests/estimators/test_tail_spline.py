@@ -71,6 +71,13 @@ def test_bands_cover_and_are_no_wider_than_needed():
     assert 0.6 < np.sqrt(np.mean(np.square(ratios))) < 1.3
 
 
+def test_an_abrupt_upper_end_gets_a_tight_band():
+    truth = location_scale(stats.uniform())
+    band = TailSpline(0.999).fit(*draw(truth, 1500)).band(GRID)
+    assert relative_error(band.estimate, truth, 0.999) < 0.06
+    assert (band.upper - band.lower).max() < 0.4
+
+
 def test_the_plug_in_error_agrees_with_the_bootstrap():
     model = TailSpline(0.995).fit(*draw(location_scale(stats.gamma(2)), 3000))
     ratio = model.band(GRID, method="bootstrap", n_boot=60).std_error / model.band(GRID).std_error

@@ -53,6 +53,10 @@ class Design:
         system = np.hstack([self.transform, ones[:, 1:] - ones[:, :1]])
         return np.linalg.lstsq(system, coefficients)[0][: self.size]
 
+    def by_block(self, values: Array) -> Array:
+        """Sum a value for each coordinate within each block, leaving out the intercept's."""
+        return np.bincount(self.owner + 1, values, len(self.blocks) + 1)[1:]
+
     def select(self, keep: Array) -> "Design":
         return replace(
             self,

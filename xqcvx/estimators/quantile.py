@@ -118,7 +118,8 @@ class QuantileSpline(SplineEstimator):
             yield (
                 SparseTailWarning,
                 (
-                    f"Only about {sample.effective_size * beyond:.2g} rows lie beyond the {1 - tail:.10g} quantile. "
+                    f"The count of rows expected beyond the {1 - tail:.10g} quantile is only "
+                    f"{sample.effective_size * beyond:.2g}. "
                     f"Below about {_FEW_ROWS_BEYOND}, a direct fit falls short and its band covers too little; "
                     "TailSpline extrapolates instead."
                 ),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._types import Array
+from xqcvx.basis.design import Columns
 from xqcvx.estimators.assembly import Note, Units, check_choice, check_level
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.estimators.results import solver_facts
@@ -18,6 +19,7 @@ from xqcvx.inference.quantile import QuantileFit
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.sample import Sample
 from xqcvx.smoothing.selection import Curve, Rule
+from xqcvx.solvers.newton import solve_positive
 from xqcvx.tails import fitting
 from xqcvx.tails.model import TailModel
 
@@ -143,18 +145,19 @@ class TailSpline(ExtrapolatingEstimator):
         return problems
 
     def _term_edf(self) -> dict[str, Array]:
-        model = self._model
-        count, split = len(model.sample.design.blocks), model.scale_design.size
-        edf = model.weights @ np.array([pareto.edf for pareto in model.paretos])
-
-        def by_block(owner: Array, values: Array) -> Array:
-            return np.bincount(owner + 1, values, count + 1)[1:]
-
-        return {
-            "edf": QuantileFit(model.sample, self._median_rule(), model.median).term_edf(),
-            "edf_scale": by_block(model.scale_design.owner, edf[:split]),
-            "edf_index": by_block(model.index_design.owner, edf[split:]),
+        """In all, then for the median, the spread, the tail's threshold and scale, and the index."""
+        model, design = self._model, self._model.scale_design
+        gram = Columns(model.sample.rows, design.transform).gram(model.sample.weights)
+        spread = np.diag(solve_positive(gram + np.diag(model.spread.precision), gram))
+        thresholds = model.weights @ [threshold.edf for threshold in model.thresholds[model.n_body :]]
+        scale, index = np.split(model.weights @ [pareto.edf for pareto in model.paretos], [design.size])
+        parts = {
+            "edf_median": QuantileFit(model.sample, self._median_rule(), model.median).term_edf(),
+            "edf_spread": design.by_block(spread),
+            "edf_tail": design.by_block(thresholds + scale),
+            "edf_index": model.index_design.by_block(index),
         }
+        return {"edf": np.sum(list(parts.values()), axis=0), **parts}
 
     def _facts(self) -> dict[str, Any]:
         table, sample = self.thresholds_, self._fitted.fit.sample

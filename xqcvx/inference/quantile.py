@@ -47,7 +47,7 @@ class QuantileFit:
     def term_edf(self) -> Array:
         """Each block's effective degrees of freedom; under the l1 penalty, its kinks count one each."""
         sample, design = self.sample, self.sample.design
-        edf = np.bincount(design.owner + 1, self.errors.edf[0], len(design.blocks) + 1)[1:]
+        edf = design.by_block(self.errors.edf[0])
         for j, rows in sample.l1_rows.items():
             kinks = np.abs(rows @ self.curve.theta) > 1e-7 * np.abs(rows).max(axis=1)
             edf[j] = kinks.sum() + np.sum((design.owner == j) & (design.roughness == 0))

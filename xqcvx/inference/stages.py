@@ -101,24 +101,24 @@ class _System:
             stretch, by_threshold = self.model.thresholds[threshold - _FIRST_THRESHOLD].stretch(
                 self.predictors[threshold]
             )
-            sigma = stretch * np.exp(self.predictors[scale] + pareto.lever * self.predictors[shape])
             index, slope = index_link(self.predictors[shape])
+            sigma, lever = stretch * np.exp(self.predictors[scale] + pareto.lever * index), pareto.lever * slope
             by_scale, by_index = calibrated_scores(
                 excess[above] / sigma[above], index[above], self.sample.weights[above]
             )
             self.scores[scale, above] = by_scale
-            self.scores[shape, above] = pareto.lever * by_scale + slope[above] * by_index
+            self.scores[shape, above] = lever[above] * by_scale + slope[above] * by_index
 
             # How each curve moves the log-scale from its true value. Raising the threshold by e makes
             # the true scale sigma + index * e.
             moves = {other: -index / sigma * move for other, move in self._shift(threshold).items()}
             moves[_SPREAD] += 2
             moves[threshold] += by_threshold
-            moves[scale], moves[shape] = np.ones(len(sigma)), np.full(len(sigma), pareto.lever)
+            moves[scale], moves[shape] = np.ones(len(sigma)), lever
             own, mixed, of_index = (above * entry for entry in fisher_information(index))
             for stage, (on_scale, on_index) in {
                 scale: (own, mixed),
-                shape: (pareto.lever * own + slope * mixed, pareto.lever * mixed + slope * of_index),
+                shape: (lever * own + slope * mixed, lever * mixed + slope * of_index),
             }.items():
                 slopes = {other: on_scale * move for other, move in moves.items()}
                 slopes[shape] += on_index * slope
@@ -173,5 +173,5 @@ def stage_loadings(model: TailModel) -> list[Array]:
     for pareto, log_scale, scale, shape in zip(model.paretos, log_scales, scales, shapes, strict=True):
         # Where the tail's scale departs from the bulk's, that departure may go on changing beyond the data.
         wander[shape][0] = _WANDER * np.sqrt(np.cov(log_scale, aweights=model.sample.weights, bias=True))
-        wander[scale][0] = -pareto.lever * wander[shape][0]
+        wander[scale][0] = -pareto.lever * index_link(pareto.index.theta[0])[1] * wander[shape][0]
     return [np.hstack([loadings[s], wander[s]]) for s in stages]

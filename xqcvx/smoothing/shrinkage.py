@@ -43,22 +43,23 @@ class Shrunk:
 @dataclass(frozen=True)
 class _Term:
     index: Array
-    textures: Array  # rows of prior variances, each giving the curve a root mean square of `typical`
+    textures: Array  # rows of prior variances, each giving the term its share of the typical mean square
 
 
 class Shrinkage:
     """The learnt prior on the coordinates of one or more curves, laid end to end. Intercepts are free."""
 
     def __init__(self, *curves: tuple[Design, Columns, float]) -> None:
-        """Each curve comes with the typical size of its departure from a constant."""
+        """Each curve comes with the typical size of its departure from a constant, which its terms share."""
         self._terms: list[_Term] = []
         start = 0
         for design, columns, typical in curves:
             mean_squares = np.diag(columns.gram(np.ones(len(columns.rows)))) / len(columns.rows)
-            for j in np.unique(design.owner[1:]):
+            owners = np.unique(design.owner[1:])
+            for j in owners:
                 index = np.flatnonzero(design.owner == j)
                 textures = _textures(design.roughness[index], np.maximum(mean_squares[index], 1e-9))
-                self._terms.append(_Term(start + index, typical**2 * textures))
+                self._terms.append(_Term(start + index, typical**2 / len(owners) * textures))
             start += design.size
         self.precision, self.doubt = np.zeros(start), np.zeros(start)
         for term in self._terms:

@@ -8,6 +8,8 @@ import numpy as np
 from xqcvx._types import Array
 from xqcvx.problems.quantile import QuantileProblem
 
+_PAPER_SCALE = 0.25  # the median absolute deviation of y in the paper's model (a)
+
 
 @dataclass(frozen=True)
 class IRLS:
@@ -20,8 +22,8 @@ class IRLS:
         alpha, alpha_decay: alpha_t = alpha * alpha_decay^t.
         eta, eta_growth: eta_t = eta * eta_growth^t.
         max_iter, tol: stop after so many steps, or when no coefficient moves by more than tol.
-        standardize: apply alpha and eta to y over its robust scale, so that its units do not matter.
-            False applies them to y as given, as the paper does.
+        standardize: first rescale y to the size that it has in the paper's simulations, for which these
+            constants were chosen, so that its units do not matter. False takes y as given, as the paper does.
     """
 
     alpha: float = 0.1
@@ -46,7 +48,7 @@ class IRLS:
 
 def iterate(problem: QuantileProblem, settings: IRLS, y_scale: float, mean_weight: float) -> Array:
     """theta at the start and after each step. The last two arguments undo the problem's standardisation."""
-    unit, weight_unit = (1.0, 1.0) if settings.standardize else (abs(y_scale), mean_weight)
+    unit, weight_unit = (_PAPER_SCALE, 1.0) if settings.standardize else (abs(y_scale), mean_weight)
     transform, rows = problem.transform, problem.rows
     distance = transform.T @ transform
 

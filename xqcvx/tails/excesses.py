@@ -21,7 +21,7 @@ _TYPICAL_LOG_SCALE = 0.25
 
 @dataclass(frozen=True)
 class ParetoTail:
-    """With the curves a and b, the index is index_link(b) and the log-scale a + lever * b.
+    """With the curves a and b, the index is index_link(b) and the log-scale a + lever * index.
 
     The lever is there because a heavier tail has grown a larger scale by the time that it reaches the
     threshold. `drift` is the small-sample bias of the two thetas, laid end to end like `edf`.
@@ -45,21 +45,21 @@ class Likelihood:
 
     def curves(self, theta: Array) -> tuple[Array, Array, Array]:
         """The log-scale, the index, and the index's slope in b."""
-        b = self.of_index @ theta[self.split :]
-        return self.of_scale @ theta[: self.split] + self.lever * b, *pareto.index_link(b)
+        index, slope = pareto.index_link(self.of_index @ theta[self.split :])
+        return self.of_scale @ theta[: self.split] + self.lever * index, index, slope
 
     def scale_problem(self, index_theta: Array, precision: Array) -> ScaleProblem:
         """The convex problem in a, given b."""
-        b = self.of_index @ index_theta
-        excess = self.excesses.response * np.exp(-self.lever * b)
-        return ScaleProblem(self.of_scale, self.excesses.weights, precision / 2, excess, pareto.index_link(b)[0])
+        index = pareto.index_link(self.of_index @ index_theta)[0]
+        excess = self.excesses.response * np.exp(-self.lever * index)
+        return ScaleProblem(self.of_scale, self.excesses.weights, precision / 2, excess, index)
 
     def _matrix(self, entries: tuple[Array, Array, Array], slope: Array) -> Array:
         """From each row's 2 x 2 matrix in (log-scale, index) to the whole one in theta."""
         weights, lever = self.excesses.weights, self.lever
-        mixed = lever * entries[0] + slope * entries[1]
-        own = lever * (mixed + slope * entries[1]) + slope**2 * entries[2]
-        cross = self.of_scale.gram(weights * mixed, self.of_index)
+        mixed = lever * entries[0] + entries[1]
+        own = slope**2 * (lever * (mixed + entries[1]) + entries[2])
+        cross = self.of_scale.gram(weights * slope * mixed, self.of_index)
         top = np.hstack([self.of_scale.gram(weights * entries[0]), cross])
         return np.vstack([top, np.hstack([cross.T, self.of_index.gram(weights * own)])])
 
@@ -76,11 +76,12 @@ class Likelihood:
         def derivatives(theta: Array) -> tuple[Array, Array]:
             log_scale, index, slope = self.curves(theta)
             first, second = pareto.derivatives(excess * np.exp(-log_scale), index)
+            by_index = self.lever * first[0] + first[1]
             gradient = np.append(
                 self.of_scale.weighted_sum(weights * first[0]),
-                self.of_index.weighted_sum(weights * (self.lever * first[0] + slope * first[1])),
+                self.of_index.weighted_sum(weights * slope * by_index),
             )
-            bending = np.where(slope < 1, pareto.LINK_RATE * first[1] / slope, 0.0)
+            bending = np.where(slope < 1, pareto.LINK_RATE * by_index / slope, 0.0)
             hessian = self._matrix((second[0], second[1], second[2] + bending), slope) + np.diag(precision)
             # Scale and index together are not convex; far from the optimum, lean on Fisher's information.
             damping = 0.1
@@ -96,7 +97,7 @@ def fit_pareto(likelihood: Likelihood, known: ParetoTail | None = None) -> Paret
     """Maximise the penalised likelihood, with the penalties of `known` or else learnt ones."""
     split, excesses = likelihood.split, likelihood.excesses
     theta = np.zeros(split + likelihood.designs[1].size)
-    theta[0] = np.log(np.median(excesses.response) / np.log(2))
+    theta[0] = np.log(np.median(excesses.response) / np.log(2)) - likelihood.lever * pareto.INDEX_CENTRE
     if known:
         precision, doubt = np.append(known.scale.precision, known.index.precision), np.zeros(len(theta))
         dispersion = known.scale.dispersion
@@ -112,7 +113,7 @@ def fit_pareto(likelihood: Likelihood, known: ParetoTail | None = None) -> Paret
     edf = np.einsum("ij,ji->i", inverse, information)
     # Maximum likelihood puts the index low by about three times its variance, and by one more for each
     # further degree of freedom, which lets the curves absorb the largest excesses.
-    drift = -inverse[split] * dispersion * (1 + edf.sum())
+    drift = -inverse[split] * dispersion * (1 + edf.sum()) * pareto.index_link(theta[split])[1]
     scale = Shrunk(solution.theta, precision[:split], dispersion, doubt[:split], solution.certificate)
     index = replace(scale, theta=theta[split:], precision=precision[split:], doubt=doubt[split:])
     return ParetoTail(scale, index, likelihood.lever, edf, drift)

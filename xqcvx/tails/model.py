@@ -82,8 +82,9 @@ class TailModel:
         ordered = np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
         stretches = [self.thresholds[j].stretch(thresholds[j])[0] for j in range(self.n_body, len(thresholds))]
         levers = np.array([pareto.lever for pareto in self.paretos])[:, None]
+        indices = index_link(indices)[0]
         scales = stretches * np.exp(np.minimum(log_scales + levers * indices, 200.0))
-        return predictors[0], np.exp(np.minimum(2 * predictors[1], 200.0)), ordered, scales, index_link(indices)[0]
+        return predictors[0], np.exp(np.minimum(2 * predictors[1], 200.0)), ordered, scales, indices
 
     def members(self, predictors: Array, kind: str, tail: Array) -> Array:
         """Each Pareto tail's answer, members by points, for tail probabilities of at most one half."""
