@@ -163,19 +163,23 @@ def _theory(tables: Tables) -> Iterator[Claim]:
         verdict([ours["slope"] <= theory.THEOREM_2_SLOPE + 2 * ours["slope_se"]]),
     )
     for name, table in tables["normality"].groupby("theorem"):
-        printed, corrected = select(table, form="printed"), select(table, form="corrected")
-        passes = [(rows["mean"].abs() <= 0.3) & rows["sd"].between(0.8, 1.25) for rows in (printed, corrected)]
-        spans = [
-            f"mean {rows['mean'].min():.1f} to {rows['mean'].max():.1f}, sd {rows['sd'].min():.2f} to "
-            f"{rows['sd'].max():.2f}, 95% intervals cover {rows['coverage'].min():.0%} to {rows['coverage'].max():.0%}"
-            for rows in (printed, corrected)
-        ]
+        passes, spans = {}, {}
+        for form in theory.FORMS:
+            rows = select(table, form=form)
+            passes[form] = (rows["mean"].abs() <= 0.3) & rows["sd"].between(0.8, 1.25)
+            low, high = rows[["mean", "sd", "coverage"]].agg(["min", "max"]).itertuples()
+            spans[form] = (
+                f"mean {low.mean:.1f} to {high.mean:.1f}, sd {low.sd:.2f} to {high.sd:.2f}, "
+                f"95% intervals cover {low.coverage:.0%} to {high.coverage:.0%} ({passes[form].sum()} pass)"
+            )
+        measured = f"Printed: {spans['printed']}. Corrected: {spans['corrected']}. "
+        if name != "Theorem 2":
+            measured += f"Less the tail bias too: {spans['tail bias']}. "
         yield Claim(
             str(name),
             "Standardised errors are N(0, 1), at these n (mean within 0.3, sd from 0.8 to 1.25)",
-            f"Printed: {spans[0]}. Corrected: {spans[1]}; {passes[1].sum()} pass. "
-            f"Coverage errors are up to {100 * table['coverage_se'].max():.0f} points",
-            verdict(passes[0]),
+            f"{measured}Coverage is ± {100 * table['coverage_se'].max():.1f} points at most",
+            verdict(passes["printed"]),
         )
 
 

@@ -154,7 +154,7 @@ def standardised_errors(results: Results, cell: tuple, statistic: str, form: str
 
 
 def _normality(results: Results) -> Rows:
-    for cell, statistic, form in product(results.cells("normality"), theory.STATISTICS, ("printed", "corrected")):
+    for cell, statistic, form in product(results.cells("normality"), theory.STATISTICS, theory.FORMS):
         points = [np.nan] if statistic == "pooled index" else theory.POINTS
         for x, every in zip(points, standardised_errors(results, cell, statistic, form).T, strict=False):
             z = every[~np.isnan(every)]

@@ -17,6 +17,7 @@ DESIGNS = ("a", "scale")
 POINTS = np.array([0.25, 0.7])  # two crests of the location curve, where model (a)'s logarithms exist
 LAM = 1e-5
 LEVEL = 0.95
+FORMS = ("printed", "corrected", "tail bias")
 STATISTICS = {
     "quantile": "Theorem 2",
     "local index": "Theorem 3",
@@ -81,6 +82,10 @@ def estimation_errors(design: str, n: int, replication: int) -> Result:
     direct = QuantileSpline(LEVEL, knots=KNOTS, lam=LAM).fit(x, y).predict(POINTS)
     fit = WeissmanSpline(extreme, knots=KNOTS, lam=LAM).fit(x, y)
     ladder = Ladder(fit.levels_, fit.predict_ladder(x), fit.predict_ladder(POINTS), np.full(fit.k_, LAM))
+    return _errors(design, direct, ladder, extreme)
+
+
+def _errors(design: str, direct: Array, ladder: Ladder, extreme: float) -> Result:
     local, pooled, index = local_and_pooled(ladder, np.array([extreme]))
     return {
         "quantile": direct - _quantile(design, LEVEL, POINTS),
@@ -92,7 +97,10 @@ def estimation_errors(design: str, n: int, replication: int) -> Result:
 
 
 def moments(design: str, n: int) -> Result:
-    """The bias and variance of each of STATISTICS, printed and corrected, from the true model."""
+    """The bias and variance of each of STATISTICS, in each of FORMS, from the true model.
+
+    The theorems neglect the error that Hill and Weissman make on the true quantiles; "tail bias" adds it.
+    """
     setting, levels, extreme = _setting(design, _fixed_x(n)), asymptotics.ladder_levels(n), 1 - 1 / n
     result = {}
     for form, printed in (("printed", True), ("corrected", False)):
@@ -101,4 +109,9 @@ def moments(design: str, n: int) -> Result:
             options = {"pooled": pooled, "printed": printed}
             result[f"{index} {form}"] = asymptotics.index_moments(setting, POINTS, levels, **options)
             result[f"{curve} {form}"] = asymptotics.extrapolation_moments(setting, POINTS, extreme, levels, **options)
+    at_rows, at_points = (_quantile(design, levels, at[:, None]) for at in (setting.x, POINTS))
+    true_ladder = Ladder(levels, at_rows, at_points, np.zeros(len(levels)))
+    for name, error in _errors(design, _quantile(design, LEVEL, POINTS), true_ladder, extreme).items():
+        bias, variance = result[f"{name} corrected"]
+        result[f"{name} tail bias"] = asymptotics.Moments(bias + error, variance)
     return {name: np.array(pair) for name, pair in result.items()}

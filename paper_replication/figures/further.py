@@ -13,6 +13,11 @@ from paper_replication.figures.style import SIZE_COLOURS, error_line, level_axis
 from paper_replication.results import Results
 from paper_replication.tables import select, standardised_errors
 
+_FORMS = {
+    "printed": ("printed formulas", "#D55E00"),
+    "tail bias": ("corrected, and the formula's error on true quantiles removed", "#009E73"),
+    "corrected": ("corrected formulas", "#0072B2"),
+}
 _RULES = {"theorem": ("λ of the proof", "#0072B2"), "gacv": ("GACV", "#D55E00"), "auto": ('lam="auto"', "#009E73")}
 
 
@@ -76,10 +81,10 @@ def normality(results: Results) -> Figure:
     figure, axes = panels(title, 2, len(theory.STATISTICS), (2.7, 2.9), sharex=True)
     for row, design, label in zip(axes, theory.DESIGNS, ("model (a)", "model (a) less f(x)"), strict=True):
         for ax, (statistic, theorem) in zip(row, theory.STATISTICS.items(), strict=True):
-            for form, colour in (("printed", "#D55E00"), ("corrected", "#0072B2")):
+            for form, (name, colour) in _FORMS.items():
                 z = standardised_errors(results, (design, n), statistic, form)[:, -1]
                 expected, ordered = stats.probplot(z[~np.isnan(z)], fit=False)
-                ax.plot(expected, ordered, ".", color=colour, markersize=4, label=f"{form} formulas")
+                ax.plot(expected, ordered, ".", color=colour, markersize=4, label=name)
             ax.plot([-3, 3], [-3, 3], "k", linewidth=1)
             ax.set(title=f"{theorem}: {statistic}")
         row[0].set(ylabel=label)

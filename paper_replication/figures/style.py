@@ -45,7 +45,8 @@ def method_style(method: str) -> dict[str, object]:
 
 
 def level_axis(ax: Axes, levels: Sequence[float]) -> None:
-    ticks = [level for level in levels if level not in (0.7, 0.85)]
+    crowded = (0.7, 0.85, 0.975, 0.995) if len(levels) > 9 else (0.7, 0.85)
+    ticks = [level for level in levels if level not in crowded]
     ax.set(xscale="logit", xlabel="level τ")
     ax.set_xticks(ticks, [f"{level:g}" for level in ticks], fontsize=9)
     ax.xaxis.set_minor_locator(NullLocator())
