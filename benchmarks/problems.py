@@ -58,7 +58,7 @@ TUNING = [
     Problem("split normal", 1000, split_normal),
     Problem("t, 4 df", 400, lambda u, x: 4 * (x - 0.4) ** 2 + (0.3 + x / 2) * stats.t.ppf(u, 4)),
 ]
-# These were written afterwards, and chose nothing.
+# These were written afterwards and chose no constant, though "uniform" exposed a fault that was then fixed.
 HELD_OUT = [
     Problem("monsoon", 6000, monsoon),
     Problem("uniform", 1500, lambda u, x: x + (1 + x**2) * u),

@@ -1,4 +1,7 @@
-"""Timings on model (a) with 40 segments, against plain cvxpy and other packages. Run it on an idle machine."""
+"""Timings on model (a) with 40 segments, against plain cvxpy and other packages. Run it on an idle machine.
+
+--all also runs scikit-learn and statsmodels at n = 100,000, which takes many minutes.
+"""
 
 import os
 import subprocess
@@ -107,6 +110,8 @@ def unpenalised() -> Iterator[dict[str, str]]:
         ours = seconds(partial(model.fit, x, y))
         design = model.design_matrix(x)
         for name, rival in ({"xqcvx": lambda *_, t=ours, b=model.coef_: (t, b)} | rivals).items():
+            if n > 10_000 and name.startswith(("scikit", "stats")) and "--all" not in sys.argv:
+                continue
             if (result := rival(design, y, LEVEL)) is None:
                 print(f"Skipped {name}: not installed.")
                 continue

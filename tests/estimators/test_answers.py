@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
-from xqcvx import TailSpline, WeissmanSpline, cyclic
+from xqcvx import TailSpline, WeissmanSpline, cyclic, linear
 from xqcvx.estimators.return_levels import yearly_coverage
 from xqcvx.exceptions import DataWarning, UndefinedResultWarning
 
@@ -149,3 +149,39 @@ def test_the_index_test_keeps_its_size_and_has_power():
 
     assert stats.kstest([p_value(seed, 0.0) for seed in range(30)], "uniform").pvalue > 0.01
     assert np.median([p_value(seed, 1.0) for seed in range(5)]) < 0.02
+
+
+@pytest.mark.parametrize(("mean", "value"), [(0.2, 0), (0.2, 1), (2, 5), (2, 5.5), (30, 42)])
+def test_a_count_equal_to_the_value_does_not_exceed_it(mean, value, quiet):
+    rng = np.random.default_rng(0)
+    model = TailSpline(0.99).fit(rng.random(20_000), rng.poisson(mean, 20_000))
+    assert model.exceedance_probability([0.5], value).estimate[0] == pytest.approx(stats.poisson.sf(value, mean), 0.15)
+
+
+def test_the_chance_of_rain_has_a_binomial_interval():
+    rng = np.random.default_rng(0)
+    model = TailSpline(0.99).fit(rng.random(2000), rng.exponential(size=2000) * (rng.random(2000) < 0.3))
+    band, binomial = model.exceedance_probability([0.5], 0), 1.96 * np.sqrt(0.21 / 2000)
+    for reach in (band.estimate - band.lower, band.upper - band.estimate):
+        assert 0.9 * binomial < reach[0] < 2 * binomial
+
+
+def test_shortfall_under_a_cap(quiet):
+    rng = np.random.default_rng(0)
+    band = TailSpline(0.9).fit(rng.random(10_000), np.minimum(rng.pareto(2, 10_000), 4)).expected_shortfall([0.5])
+    truth = integrate.quad(lambda p: min(p**-0.5 - 1, 4), 0, 0.1, points=[0.04])[0] / 0.1
+    assert holds(band, truth) and band.upper[0] - band.lower[0] < 0.6
+
+
+def test_the_overall_level_keeps_the_rare_x_that_decide_it():
+    rng = np.random.default_rng(0)
+    x = rng.pareto(3, 30_000)
+    model = TailSpline(0.99, terms=linear(0)).fit(x, x + 0.1 * rng.normal(size=30_000))
+    truth = optimize.brentq(lambda v: stats.norm.sf(v, x, 0.1).mean() * 365 * 50 - 1, 0, 1e3)
+    assert model.overall_return_level(50, per_year=365).estimate[0] == pytest.approx(truth, rel=0.02)
+
+
+def test_probabilities_under_the_l1_penalty_come_from_the_bootstrap(data, quiet):
+    model = TailSpline(0.99, penalty="l1", lam=0.1, threshold=0.8, n_segments=8).fit(data[0][:800], data[1][:800])
+    band = model.exceedance_probability(POINTS, 5.0, 0.99)
+    assert band.method == "bootstrap" and holds(band, (scale(POINTS) / 5) ** (1 / INDEX))

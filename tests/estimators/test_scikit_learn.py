@@ -20,7 +20,6 @@ ESTIMATORS = [QuantileSpline(0.7, **SMALL), WeissmanSpline(0.99, k=2, **SMALL), 
 
 def expected_failures(estimator):
     own = {
-        WeissmanSpline: {"check_pipeline_consistency": "y is 0 or 1, so the ladder has no logarithm and gives NaN"},
         TailSpline: {
             "check_sample_weight_equivalence_on_dense_data": "9 rows have weight, and a tail needs 10",
             "check_regressors_no_decision_function": "4 columns interpolate the 10 rows, which leaves no tail",

@@ -123,7 +123,7 @@ def test_the_curve_continues_linearly_with_a_warning(heavy_data, model):
 
 
 def test_too_few_rows_beyond_the_level_warn(heavy_data):
-    with pytest.warns(SparseTailWarning, match="about 2 rows"):
+    with pytest.warns(SparseTailWarning, match="quantile is only 2"):
         QuantileSpline(0.99, lam=1).fit(*heavy_data(200))
 
 

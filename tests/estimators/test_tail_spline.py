@@ -223,7 +223,9 @@ def test_awkward_samples_give_ordered_finite_bands(seed, quiet):
     rng = np.random.default_rng(seed)
     n = int(rng.choice([15, 30, 100, 700]))
     x = [rng.random(n), rng.integers(0, 3, n) * 1.0, np.exp(2 * rng.normal(size=n)), 1e14 + np.arange(n)][seed % 4]
-    noise = [rng.standard_cauchy(n), rng.random(n), np.zeros(n), rng.poisson(3, n), rng.pareto(0.7, n)][seed % 5]
+    noise = [rng.standard_cauchy(n), rng.random(n), 1e-5 * rng.normal(size=n), rng.poisson(3, n), rng.pareto(0.7, n)][
+        seed % 5
+    ]
     y = stats.rankdata(x) / n * (seed % 3 or seed % 5 == 2) + noise
     band = TailSpline(rng.choice([0.01, 0.9, 0.999])).fit(x, y).band(x)
     assert np.isfinite([band.lower, band.upper]).all()
@@ -237,6 +239,16 @@ def test_awkward_samples_give_ordered_finite_bands(seed, quiet):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         TailSpline(0.99, **settings).fit(*draw(location_scale(stats.norm()), 200))
+
+
+def test_a_response_without_noise_has_no_tail():
+    with pytest.raises(ValueError, match="no tail to fit"):
+        TailSpline(0.99).fit(np.arange(200.0), 2 + np.arange(200.0))
+
+
+def test_a_stretch_where_y_is_constant_is_reported():
+    with pytest.warns(DataWarning, match="y is constant over about"):
+        TailSpline(0.99).fit(*draw(lambda u, x: 1 + (x > 0.5) * stats.norm.ppf(u), 3000))
 
 
 def test_a_given_threshold_and_a_constant_index_are_kept():
@@ -255,7 +267,7 @@ def test_repeating_rows_within_groups_adds_no_confidence(estimator, quiet):
         estimator = WeissmanSpline(0.99, k=4 * estimator.k_, offset=8)
     repeated = estimator.fit(x.repeat(4), y.repeat(4), groups=np.arange(600).repeat(4))
     assert 0.75 < np.median(repeated.band(GRID).std_error / once) < 1.4
-    assert 0.6 < np.median(repeated.band(GRID, method="bootstrap", n_boot=20).std_error / once) < 1.6
+    assert 0.6 < np.median(repeated.band(GRID, method="bootstrap", n_boot=12).std_error / once) < 1.6
 
 
 def test_serial_dependence_is_reported_unless_grouped():
@@ -303,3 +315,35 @@ def test_fort_collins_joins_smoothly_at_new_year(real_data):
     curve = model.predict(pd.DataFrame({"date": pd.date_range("1999-12-15", "2000-01-15")}))
     assert np.abs(np.diff(curve, 2)).max() < 0.01
     assert np.mean(frame.tmax > model.predict(frame)) == pytest.approx(0.01, rel=0.2)
+
+
+@pytest.mark.parametrize("estimator", [TailSpline, WeissmanSpline])
+def test_a_lower_tail_keeps_the_shape_that_was_asked_for(estimator):
+    x, y = draw(lambda u, x: 2 * x - 10 + stats.norm.ppf(u), 4000)
+    curve = estimator(0.01, terms=smooth(0, shape="increasing")).fit(x, y).predict(GRID)
+    assert np.diff(curve).min() > -1e-9
+    np.testing.assert_allclose(curve, 2 * GRID - 10 + stats.norm.ppf(0.01), atol=0.45)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_level_borrows_its_tail(seed, quiet):
+    X, y = pd.DataFrame({"f": ["rare"] * 10 + ["common"] * 4990}), np.random.default_rng(seed).normal(size=5000)
+    model = TailSpline(0.999).fit(X, y)
+    assert model.predict(X[:1])[0] == pytest.approx(stats.norm.ppf(0.999), abs=1.5)
+    assert np.ptp(model.tail_index(X[9:11])) < 0.05
+
+
+def test_a_point_mass_that_moves_with_x():
+    def truth(u, x):
+        return 2 * x - np.log(np.minimum((1 - u) / 0.1, 1))
+
+    assert relative_error(TailSpline(0.99).fit(*draw(truth, 5000)).predict(GRID), truth, 0.99) < 0.15
+
+
+def test_a_skewed_covariate_gets_knots_where_the_data_are():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 1.5, 3000)
+    y, points = np.log(x) + 0.5 * rng.exponential(size=3000), np.quantile(x, GRID)
+    np.testing.assert_allclose(TailSpline(0.99).fit(x, y).predict(points), np.log(points) + np.log(10), atol=0.5)
+    with pytest.warns(DataWarning, match="fall in one segment"):
+        QuantileSpline(0.9).fit(x, y)

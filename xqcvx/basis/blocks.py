@@ -133,9 +133,20 @@ def lay_out(term: Term, label: str, values: Array) -> Block:
         ends = np.array([*term.knots, origin, values.max()])
         origin, span = float(ends.min()), float(np.ptp(ends))
         breakpoints = _distinct((np.array(term.knots) - origin) / span)
-    elif term.knots == "quantile":
+    elif term.knots == "quantile" or (
+        term.knots == "auto" and crowding((values - origin) / span, term.n_segments) > 0.15
+    ):
         breakpoints = _distinct(np.quantile((values - origin) / span, breakpoints))
     return Block(term, label, origin, span, SplineBasis(breakpoints, term.degree))
+
+
+def crowding(unit: Array, n_segments: int | None) -> float:
+    """The share of rows in the fullest of many even segments, if they vary enough there for that to matter."""
+    if n_segments is None or n_segments < 20 or len(unit) < 100:
+        return 0.0
+    segment = np.minimum((unit * n_segments).astype(int), n_segments - 1)
+    fullest = unit[segment == np.bincount(segment).argmax()]
+    return len(fullest) / len(unit) if len(np.unique(fullest[:: len(fullest) // 1000 + 1])) >= 20 else 0.0
 
 
 def _check_order(degree: int, order: int, penalty: str | None, shape: str | None) -> None:

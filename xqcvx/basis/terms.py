@@ -125,7 +125,7 @@ def factor(column: str | int) -> Term:
 
 
 def _checked_knots(knots: Any) -> str | tuple[float, ...] | None:
-    if knots is None or (isinstance(knots, str) and knots in ("uniform", "quantile")):
+    if knots is None or (isinstance(knots, str) and knots in ("uniform", "quantile", "auto")):
         return knots
     try:
         values = np.asarray(knots, dtype=float)
@@ -133,7 +133,7 @@ def _checked_knots(knots: Any) -> str | tuple[float, ...] | None:
         values = np.array(np.nan)
     if values.ndim != 1 or not np.isfinite(values).all() or len(values) > MAX_SEGMENTS + 1:
         raise ValueError(
-            f"knots must be 'uniform', 'quantile' or a list of at most {MAX_SEGMENTS + 1} finite positions, "
+            f"knots must be 'uniform', 'quantile', 'auto' or a list of at most {MAX_SEGMENTS + 1} finite positions, "
             f"not {knots!r:.80}."
         )
     return tuple(values.tolist())

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from xqcvx._types import Array
-from xqcvx.basis.blocks import MIN_LEVEL_ROWS, Block, lay_out
+from xqcvx.basis.blocks import MIN_LEVEL_ROWS, Block, crowding, lay_out
 from xqcvx.basis.design import build_design
 from xqcvx.basis.terms import Term, Terms
 from xqcvx.estimators.covariates import Covariate, Schema, Table, as_numbers, check_level_count
@@ -19,6 +19,12 @@ from xqcvx.smoothing.sample import Sample
 MAX_ROWS = 20_000_000
 MAX_TERMS = 100
 _FEW_GROUPS = 20
+_MIRRORED_SHAPES: dict[str | None, str] = {
+    "increasing": "decreasing",
+    "decreasing": "increasing",
+    "convex": "concave",
+    "concave": "convex",
+}
 Note = tuple[type[Warning], str]
 
 
@@ -61,6 +67,8 @@ def assemble(
     notes: list[Note] = []
     codes = None if groups is None else _group_codes(groups, table.n_rows, used, notes)
     covariates, blocks, points = _lay_out_terms(table, used, terms, defaults, notes)
+    if flip:
+        blocks = [replace(b, term=replace(b.term, shape=_MIRRORED_SHAPES.get(b.term.shape))) for b in blocks]
     design, rows, overlapping = build_design(blocks, points)
     for label in overlapping:
         message = f"{label} is collinear with earlier terms; the part that they already explain was dropped."
@@ -187,6 +195,12 @@ def _lay_out_terms(
         block = replace(block, label=_distinct_label(block, blocks))
         if term.kind == "cyclic" and np.ptp(unit) < 1e-9:
             raise ValueError(f"Every value of {covariate.name!r} falls at one point of the cycle; check period.")
+        if term.kind == "smooth" and term.knots == "uniform" and (share := crowding(unit, term.n_segments)) > 0.5:
+            message = (
+                f"{share:.0%} of the rows fall in one segment of {block.label}, so the curve cannot follow detail "
+                "where most of the data are. Use knots='quantile', or transform the covariate."
+            )
+            notes.append((DataWarning, message))
         if block.levels is not None:
             _check_levels(block, covariate, unit, notes)
         covariates.append(covariate)

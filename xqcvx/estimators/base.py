@@ -295,7 +295,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
     def _limits(
         self,
         count: int,
-        linearise: Callable[[Array], Linearised],
+        linearise: Callable[[Array], Linearised] | None,
         evaluate: Callable[[Fit], Array],
         options: BandOptions,
     ) -> tuple[Limits, str]:
@@ -304,7 +304,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
             warn("The theorems do not cover the l1 penalty, so this band is method='bootstrap'.", XqcvxWarning)
             options = replace(options, method="bootstrap")
         with single_threaded():
-            if options.method != "bootstrap":
+            if linearise and options.method != "bootstrap":
                 rows = np.arange(count)
                 limits = plug_in_limits(linearise, rows, fit.sample, options.confidence, options.simultaneous)
                 return limits, options.method

@@ -15,6 +15,7 @@ from scipy import special, stats
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.probabilities import exceedance_logits
 from xqcvx.estimators.return_levels import is_regular, typical_year
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference.clustering import clustering
@@ -97,7 +98,7 @@ def excesses(model: ExtrapolatingEstimator) -> Excesses:
         capped = sample.response[rows] >= untied.ceiling
         sizes = np.full(len(rows), np.nan)
         if not capped.all():
-            logits = model._exceedance_logits(sample.points[rows[~capped]], untied.response[rows[~capped]])
+            logits = exceedance_logits(model, state.fit, sample.points[rows[~capped]], untied.response[rows[~capped]])
             sizes[~capped] = np.maximum(np.log(tail) - special.log_expit(-logits), 0.0)
         groups, dependence = _dependence(model)
     order = np.argsort(-np.where(capped, np.inf, sizes), kind="stable")

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
-from xqcvx.estimators.assembly import Note, check_level
+from xqcvx.estimators.assembly import Note
 from xqcvx.estimators.base import BandOptions, SplineEstimator
 from xqcvx.estimators.covariates import as_numbers
+from xqcvx.estimators.probabilities import exceedance_limits
 from xqcvx.estimators.results import Band
 from xqcvx.estimators.return_levels import return_tail, typical_year
 from xqcvx.exceptions import SparseTailWarning, UndefinedResultWarning, warn
@@ -19,14 +19,12 @@ from xqcvx.inference import bands, inversion, shapes
 from xqcvx.inference.hurdle import fit_tail
 from xqcvx.inference.index_test import IndexTest, constant_index_test
 from xqcvx.inference.linearised import Fit, Linearised, Target
-from xqcvx.smoothing.sample import representative
 from xqcvx.smoothing.selection import Rule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FAR_BEYOND = 20  # record lengths
-_MOST_AVERAGED_POINTS = 5000
 
 
 class ExtrapolatingEstimator(SplineEstimator):
@@ -165,27 +163,9 @@ class ExtrapolatingEstimator(SplineEstimator):
         values = as_numbers(np.full(len(points), value) if np.ndim(value) == 0 else value, "value")
         if len(values) != len(points):
             raise ValueError(f"X has {len(points):,} rows but value has {len(values):,}; pass one value, or one a row.")
-        if state.fit.sample.is_l1.any():
-            raise ValueError("This interval needs plug-in bands, which penalty='l1' lacks; use penalty='l2'.")
         distinct, position = np.unique(np.column_stack([points, values]), axis=0, return_inverse=True)
         points, values = distinct[:, :-1], state.units.to_standard(distinct[:, -1])
-        values = values + 1e-9  # a value on a point mass is not exceeded by it
-        confidence = check_level(confidence, "confidence")
-
-        def limit(side: str) -> inversion.RowFunction:
-            def at(rows: Array, t: Array) -> Array:
-                def expand(part: Array) -> Linearised:
-                    return self._linearise(points[rows[part]], Target("quantile", expit(-t[part])))
-
-                limits = bands.plug_in_limits(expand, np.arange(len(rows)), state.fit.sample, confidence, False)
-                return np.clip(getattr(limits, side), *self._bounds())
-
-            return at
-
-        with single_threaded():
-            t = self._exceedance_logits(points, values)
-            high, low = (expit(-inversion.crossing(limit(side), values, t, 1e-5)) for side in ("upper", "lower"))
-        estimate = expit(-t)
+        estimate, low, high, method = exceedance_limits(self, points, values, BandOptions(confidence))
         if (inside := estimate > self._largest_modelled_tail() * (1 + 1e-6)).any():
             warn(
                 f"The result is NaN at {inside.mean():.0%} of x, where value lies short of the modelled tail; "
@@ -197,15 +177,7 @@ class ExtrapolatingEstimator(SplineEstimator):
         estimate[inside] = np.nan
         low, high = np.minimum(low, estimate)[position], np.maximum(high, estimate)[position]
         std_error = (high - low) / (2 * bands.pointwise_critical(confidence))
-        return Band(estimate[position], low, high, 0 * std_error, std_error, confidence, False, "plugin")
-
-    def _exceedance_logits(self, points: Array, values: Array) -> Array:
-        """-logit of the probability beyond each standardised value."""
-
-        def quantiles(rows: Array, t: Array) -> Array:
-            return self._evaluate(self._fitted.fit, points[rows], Target("quantile", expit(-t)))
-
-        return inversion.crossing(quantiles, values, np.full(len(points), -logit(self._target().tail)))
+        return Band(estimate[position], low, high, 0 * std_error, std_error, confidence, False, method)
 
     def return_level(self, X: Any, period: float, *, per_year: float, confidence: float = 0.95) -> Band:
         """The level passed on average once in `period` years, if all `per_year` observations a year had this x."""
@@ -223,13 +195,15 @@ class ExtrapolatingEstimator(SplineEstimator):
         """
         state, options = self._fitted, BandOptions(confidence)
         per_year, shares = typical_year(state, per_year, dates)
-        points, shares = representative(state.fit.sample.points, shares, _MOST_AVERAGED_POINTS)
         tails = [return_tail(years, per_year) for years in np.ravel(period).tolist()]
         if not tails:
             raise ValueError("period is empty; pass one or more numbers of years.")
         self._check_support(min(tails))
-        if np.isnan(self._values(points, Target("quantile", np.full(len(points), tails[0])))).any():
+        points = state.fit.sample.points
+        heights = self._values(points, Target("quantile", np.full(len(points), min(tails))))
+        if np.isnan(heights).any():
             raise ValueError(f"The overall level needs the tail at every observed x. {self._why_nan()}")
+        points, shares = inversion.averaging_points(points, shares, heights)
 
         def overall(fit: Fit, tail: float) -> Linearised:
             expansion, conditional = inversion.overall_quantile(fit, points, shares, tail)

@@ -58,7 +58,7 @@ class QuantileSpline(SplineEstimator):
         terms: a sum of `smooth`, `cyclic`, `linear` and `factor` terms. By default each numeric or
             date column gets a smooth and each other column a factor.
         n_segments, degree, order: the paper's K, p and m.
-        knots: "uniform", "quantile", or their positions.
+        knots: "uniform", "quantile", "auto" (uniform unless x is crowded), or their positions.
         penalty: "l2" or "l1".
         lam: a number in the user's units, "gacv", "cv", or "auto" (a marginal likelihood for l2,
             cross-validation for l1).
@@ -238,7 +238,7 @@ class QuantileSpline(SplineEstimator):
     def _facts(self) -> dict[str, Any]:
         certificate = self.certificate_
         return {
-            "smoothing": self._main_curve().criterion,
+            "smoothing": self._main_curve().describe_smoothing(),
             "rows_above_on_below": [certificate.n_above, certificate.n_on, certificate.n_below],
             "objective": certificate.objective,
             **solver_facts([certificate]),

@@ -39,6 +39,7 @@ class TailSpline(ExtrapolatingEstimator):
         quantile: the level; below 0.5 it asks for the lower tail.
         threshold: "auto", or the level (or levels) of the threshold curve, such as 0.9.
         index: "smooth" lets the tail index vary with x as far as the evidence goes; or "constant".
+        knots: "auto" is "uniform", or "quantile" where the covariate crowds into a few segments.
         penalty, lam: as in QuantileSpline, for the median curve. The other curves always learn an l2 penalty.
         solver: "auto", or "clarabel" to send every convex problem through cvxpy.
 
@@ -53,7 +54,7 @@ class TailSpline(ExtrapolatingEstimator):
         index: str = "smooth",
         terms: Any = None,
         n_segments: int = 40,
-        knots: Any = "uniform",
+        knots: Any = "auto",
         degree: int = 3,
         order: int = 2,
         penalty: str = "l2",
@@ -200,7 +201,19 @@ def _fit_notes(fit: TailFit, units: Units) -> Iterator[Note]:
                 "categories, QuantileSpline needs no such assumption."
             ),
         )
+    part = fit.model.sample
+    spread = fit.model.unpack(fit.model.predictors(part.points))[1]
+    if (frozen := np.mean((part.response == fit.model.mass) & (spread < 0.05 * np.quantile(spread, 0.9)))) > 0.05:
+        message = (
+            f"y is constant over about {frozen:.0%} of the range of the data. There is no tail there, and the "
+            "curve and its band can be far too extreme; fit the other rows alone."
+        )
+        yield DataWarning, message
+    beyond = fit.exceedances(int(np.flatnonzero(fit.model.weights >= 0.1 * fit.model.weights.max())[-1]))
     for block, column in zip(sample.design.blocks, sample.points.T, strict=True):
         if block.levels is not None and (bare := np.sum(np.bincount(column.astype(int), beyond) == 0)):
-            message = f"{bare} level(s) of {block.label} have no exceedance; their tail is pooled with the others'."
+            message = (
+                f"{bare} level(s) of {block.label} have no exceedance of a threshold in use, so their tail is "
+                "pooled with the others'."
+            )
             yield DataWarning, message

@@ -296,7 +296,7 @@ class WeissmanSpline(ExtrapolatingEstimator):
             "base_quantile": float(self._user_levels(np.array([1 - ladder.base.level]))[0]),
             "index": f"{'pooled' if fit.pooled else 'local'}, {name}, from {'the median' if ladder.centre else 'zero'}",
             "pooled_index": self.pooled_index_,
-            "smoothing": self._main_curve().criterion,
+            "smoothing": self._main_curve().describe_smoothing(),
             **solver_facts(self.certificates_),
         }
 

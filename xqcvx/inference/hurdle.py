@@ -26,6 +26,7 @@ from xqcvx.tails.ties import untie
 
 LEAST_ROWS = 10
 _LOG_STEP = 0.05
+_SHARES = (np.arange(40) + 0.5) / 40
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,53 @@ class TailFit:
         height = np.maximum(values - self.floor, 0.0)
         return self.floor + height * np.where(inside, 1.0, 1 / share if kind == "shortfall" else -np.log2(share))
 
+    def cell_tops(self, values: Array) -> Array:
+        """The unrounded y that must be passed for a recorded y to pass each value."""
+        distinct, counts = np.unique(self.sample.response[self.cleared], return_counts=True)
+        if len(distinct) < 2 or counts[counts > 1].sum() < counts.sum() / 2:
+            return values
+        step = float(np.median(np.repeat(np.diff(distinct), np.minimum(counts[1:], counts[:-1]))))
+        below = distinct[np.maximum(np.searchsorted(distinct, values + 1e-9) - 1, 0)]
+        tops = below + step * (np.floor((values - below) / step + 1e-6) + 0.5)
+        tops = np.where(
+            (values < distinct[0] - 1e-9) & (values >= self.floor) & np.isfinite(self.floor), self.floor, tops
+        )
+        return np.where((values < self.floor) | (values >= self.ceiling), values, tops)
+
+    def log_odds(self, points: Array) -> Linearised:
+        """Of clearing the floor."""
+        assert self.occurrence is not None
+        design, zeros = self.model.scale_design, np.zeros(len(points))
+        basis = design.rows(points) @ design.transform
+        return Linearised(basis @ self.occurrence.theta, zeros, basis @ self._occurrence_loadings, zeros)
+
+    def _is_capped_mean(self, target: Target) -> bool:
+        return target.kind == "shortfall" and np.isfinite(self.ceiling)
+
+    def _capped_mean(self, points: Array, tail: Array) -> Linearised:
+        """Under a ceiling the shortfall is the mean of quantiles that stop there, which has no closed form."""
+        parts = [self.linearise(points, Target("quantile", tail * share)) for share in _SHARES]
+        free = [(part.estimate < self.ceiling) / len(parts) for part in parts]
+        width = min(part.loadings.shape[1] for part in parts)
+        return Linearised(
+            self.evaluate(points, Target("shortfall", tail)),
+            np.sum([weight * part.bias for weight, part in zip(free, parts, strict=True)], axis=0),
+            np.sum([w[:, None] * part.loadings[:, :width] for w, part in zip(free, parts, strict=True)], axis=0),
+            np.zeros(len(points)),
+        )
+
     def evaluate(self, points: Array, target: Target) -> Array:
+        if self._is_capped_mean(target):
+            quantiles = [self.evaluate(points, Target("quantile", target.tail * share)) for share in _SHARES]
+            return np.minimum(quantiles, self.ceiling).mean(axis=0)
         if self.occurrence is None or target.kind == "index":
             return self.part.evaluate(points, target)
         share = target.tail / self._chance(points, self.occurrence)
         return np.maximum(self._conditional(points, target.kind, share), self.floor)
 
     def linearise(self, points: Array, target: Target) -> Linearised:
+        if self._is_capped_mean(target):
+            return self._capped_mean(points, target.tail)
         if self.occurrence is None or target.kind == "index":
             return self.part.linearise(points, target)
         chance, design = self._chance(points, self.occurrence), self.model.scale_design
@@ -99,7 +140,7 @@ class TailFit:
         )
         with np.errstate(invalid="ignore"):
             slope = (higher - lower) / (2 * _LOG_STEP) * (1 - chance)
-        own = slope[:, None] * (design.rows(points) @ design.transform) @ self._occurrence_loadings
+        own = slope[:, None] * self.log_odds(points).loadings
         reach = np.where(share < 1, 1.0, 1 / share if target.kind == "shortfall" else 0.0)
         loadings = part.loadings * reach[:, None]
         if self.sample.groups is not None:
@@ -152,8 +193,9 @@ def fit_tail(sample: Sample, rule: Rule, tails: list[float] | str, smooth_index:
         taken = part.take(np.flatnonzero(cleared))
         # Groups keep their numbers, so that the two parts' errors can be matched.
         part = replace(taken, groups=None if sample.groups is None else sample.groups[cleared]).with_rows(taken.rows)
+    median = fit_curve(part, 0.5, rule, n_jobs)
     if isinstance(tails, str):
-        chosen = candidate_tails(part, untied.mass).tolist()
+        chosen = candidate_tails(part, median, untied.mass).tolist()
         chosen = chosen[:2][-1:] if tails == "single" else chosen
     else:
         share = np.average(cleared, weights=sample.weights)
@@ -163,6 +205,6 @@ def fit_tail(sample: Sample, rule: Rule, tails: list[float] | str, smooth_index:
                 f"threshold must leave under {share / 2:.3g} of the rows beyond it, as only {share:.3g} of them "
                 "clear the point mass of y; raise it."
             )
-    model = fit_tail_model(part, fit_curve(part, 0.5, rule, n_jobs), chosen, untied.mass, smooth_index, n_jobs)
+    model = fit_tail_model(part, median, chosen, untied.mass, smooth_index, n_jobs)
     occurrence = None if cleared.all() else fit_occurrence(sample, model.scale_design, cleared)
     return TailFit(sample, ContinuousFit(model), occurrence, untied.floor, untied.ceiling)

@@ -11,8 +11,10 @@ from scipy.special import expit, logit
 
 from xqcvx._types import Array
 from xqcvx.inference.linearised import Fit, Linearised, Target
+from xqcvx.smoothing.sample import representative
 
 _FURTHEST = 36.0  # a probability of 2e-16, the least that can be subtracted from one
+_KEPT = 1000
 RowFunction = Callable[[Array, Array], Array]
 
 
@@ -57,6 +59,18 @@ def exceedance_logits(fit: Fit, points: Array, values: Array, start: Array) -> A
     return crossing(lambda rows, t: fit.evaluate(points[rows], Target("quantile", expit(-t))), values, start)
 
 
+def averaging_points(points: Array, weights: Array, heights: Array) -> tuple[Array, Array]:
+    """A few thousand points and shares that stand for all the rows.
+
+    One row with a very high curve can decide a long return level, so the highest are kept as they are.
+    """
+    order = np.argsort(-heights, kind="stable")
+    parts = [part for part in np.split(order, [_KEPT, 10 * _KEPT]) if len(part)]
+    thinned = [representative(points[part], weights[part], _KEPT) for part in parts]
+    shares = [share * weights[part].sum() for part, (_, share) in zip(parts, thinned, strict=True)]
+    return np.vstack([kept for kept, _ in thinned]), np.concatenate(shares) / weights.sum()
+
+
 def overall_quantile(fit: Fit, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
     """The value exceeded with probability `tail` on average over the points, and each point's probability.
 
@@ -72,7 +86,7 @@ def overall_quantile(fit: Fit, points: Array, shares: Array, tail: float) -> tup
         return float(np.log(shares @ expit(-t) + 1e-300) - np.log(tail))
 
     margin = 1e-6 * (1 + np.abs(conditional).max())
-    value = brentq(surplus, conditional.min() - margin, conditional.max() + margin, xtol=1e-9)
+    value = brentq(surplus, conditional.min() - margin, conditional.max() + margin, xtol=1e-9, maxiter=1000)
     surplus(value)
     tails = expit(-t)
     live = np.flatnonzero(np.abs(t) < 30)

@@ -39,7 +39,7 @@ class ContinuousFit:
         model = self.model
         median = replace(model.median, solution=replace(model.median.solution, theta=-model.median.theta))
         sample = replace(self.sample, response=-self.sample.response).with_rows(self.sample.rows)
-        tails = candidate_tails(sample, -np.inf).tolist()
+        tails = candidate_tails(sample, median, -np.inf).tolist()
         return ContinuousFit(fit_tail_model(sample, median, tails, -model.mass, model.index_design.size > 1, None))
 
     def evaluate(self, points: Array, target: Target) -> Array:

@@ -52,7 +52,7 @@ def fit_occurrence(sample: Sample, design: Design, events: Array) -> Shrunk:
 
 def _learn(sample: Sample, design: Design, problem: SmoothProblem, intercept: float, typical: float) -> Shrunk:
     columns, weights = problem.columns, sample.weights
-    prior = Shrinkage((design, columns, typical))
+    prior = Shrinkage((design, typical))
     precision, theta = prior.precision.copy(), np.zeros(design.size)
     theta[0] = intercept
     for _ in range(6):

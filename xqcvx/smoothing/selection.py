@@ -54,6 +54,10 @@ class Curve:
     def theta(self) -> Array:
         return self.solution.theta
 
+    def describe_smoothing(self) -> str:
+        at_end = any(self.lams[path.block] <= path.lams.min() for path in self.paths)
+        return self.criterion + ", which chose the roughest curve that it was offered" * at_end
+
 
 def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = None) -> Curve:
     design = sample.design

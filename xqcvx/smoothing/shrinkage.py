@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.basis.design import Columns, Design
+from xqcvx.basis.design import Design
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.evidence import marginalise, spectrum
 
@@ -49,16 +49,17 @@ class _Term:
 class Shrinkage:
     """The learnt prior on the coordinates of one or more curves, laid end to end. Intercepts are free."""
 
-    def __init__(self, *curves: tuple[Design, Columns, float]) -> None:
+    def __init__(self, *curves: tuple[Design, float]) -> None:
         """Each curve comes with the typical size of its departure from a constant, which its terms share."""
         self._terms: list[_Term] = []
         start = 0
-        for design, columns, typical in curves:
-            mean_squares = np.diag(columns.gram(np.ones(len(columns.rows)))) / len(columns.rows)
+        for design, typical in curves:
             owners = np.unique(design.owner[1:])
             for j in owners:
                 index = np.flatnonzero(design.owner == j)
-                textures = _textures(design.roughness[index], np.maximum(mean_squares[index], 1e-9))
+                # Sized over the whole range, not over the rows, or a rare level or region could run wild.
+                mean_squares = np.mean(design.transform[design.span(j)][:, index] ** 2, axis=0)
+                textures = _textures(design.roughness[index], mean_squares)
                 self._terms.append(_Term(start + index, typical**2 / len(owners) * textures))
             start += design.size
         self.precision, self.doubt = np.zeros(start), np.zeros(start)

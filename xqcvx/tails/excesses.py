@@ -128,9 +128,7 @@ def _learn_penalties(likelihood: Likelihood, theta: Array) -> tuple[Array, Array
     # A heavy tail's index tends to vary in proportion to its size.
     heaviness = np.clip(pareto.index_link(theta[split])[0], 0.0, 0.45)
     typical = 0.05 + 0.2 * heaviness
-    prior = Shrinkage(
-        (scale_design, likelihood.of_scale, _TYPICAL_LOG_SCALE), (index_design, likelihood.of_index, typical)
-    )
+    prior = Shrinkage((scale_design, _TYPICAL_LOG_SCALE), (index_design, typical))
     prior.precision[split] = _INDEX_SPREAD**-2
     for _ in range(8):
         precision = prior.precision * dispersion

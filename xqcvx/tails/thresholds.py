@@ -10,7 +10,7 @@ from xqcvx.problems.quantile import QuantileProblem, on_curve_tolerance
 from xqcvx.smoothing.density import not_interpolated, pooled_density
 from xqcvx.smoothing.dependence import design_effect
 from xqcvx.smoothing.sample import Sample
-from xqcvx.smoothing.selection import quantile_scores
+from xqcvx.smoothing.selection import Curve, quantile_scores
 from xqcvx.smoothing.shrinkage import Shrinkage, Shrunk
 from xqcvx.solvers.exact import solve
 from xqcvx.solvers.newton import solve_positive
@@ -42,9 +42,18 @@ class Threshold:
         return (ratio + root) / 2, 1 / (root * height)
 
 
-def candidate_tails(sample: Sample, mass: float) -> Array:
-    """Exceedance probabilities from the edge of the bulk to where about sqrt(n) rows remain."""
-    n, available = sample.effective_size, np.average(sample.response > mass, weights=sample.weights)
+def candidate_tails(sample: Sample, median: Curve, mass: float) -> Array:
+    """Exceedance probabilities from the edge of the bulk to where about sqrt(n) rows remain.
+
+    All stay clear of a point mass, whether at a fixed value or on the median curve itself.
+    """
+    residuals, n = sample.response - sample.columns @ median.theta, sample.effective_size
+    on_median = np.count_nonzero(np.abs(residuals) <= on_curve_tolerance(residuals)) > sample.design.size
+    clear = beyond(sample, residuals, mass) if on_median else np.ones(len(sample), dtype=bool)
+    clear &= sample.response > mass
+    if not clear.any():
+        raise ValueError("No value of y lies beyond its median curve, so there is no tail to fit; use QuantileSpline.")
+    available = np.average(clear, weights=sample.weights)
     highest = min(_HIGHEST_TAIL, 0.6 * float(available))
     lowest = max(1.5 * np.sqrt(n * highest / _HIGHEST_TAIL), _FEWEST_EXCESSES) / n
     count = int(np.clip(1 + np.log(lowest / highest) / np.log(0.65), 1, _MOST_THRESHOLDS))
@@ -63,7 +72,7 @@ def fit_threshold(sample: Sample, design: Design, z: Array, tail: float) -> Thre
     density = pooled_density(z, weights, level)[0]
     unequal = float(weights @ weights / weights.sum())
     dispersion = unequal * level * tail / density
-    prior = Shrinkage((design, columns, _TYPICAL_DEPARTURE * _height(theta[0], tail, density)))
+    prior = Shrinkage((design, _TYPICAL_DEPARTURE * _height(theta[0], tail, density)))
     change = np.inf
     for step in range(5):
         precision = prior.precision * dispersion

@@ -25,7 +25,7 @@ def threshold_weights(model: TailModel) -> Array:
     log_weights = np.append(0.0, np.cumsum(evidence))
     log_weights += np.log(_DECAY) * np.maximum(np.arange(len(log_weights)) - 1, 0)
     weights = np.exp(log_weights - log_weights.max())
-    weights[weights < 1e-6] = 0.0
+    weights[weights < 0.02] = 0.0  # a rejected tail can be so wild that any weight at all would show
     return weights / weights.sum()
 
 
