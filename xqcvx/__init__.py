@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from xqcvx import exceptions
 
 if TYPE_CHECKING:
-    from xqcvx import asymptotics, datasets
+    from xqcvx import asymptotics, datasets, files
     from xqcvx.basis.terms import cyclic, factor, linear, smooth
     from xqcvx.estimators.quantile import QuantileSpline
     from xqcvx.estimators.results import Band
@@ -29,6 +29,7 @@ __all__ = [
     "datasets",
     "exceptions",
     "factor",
+    "files",
     "linear",
     "load",
     "smooth",

@@ -347,3 +347,20 @@ def test_a_skewed_covariate_gets_knots_where_the_data_are():
     np.testing.assert_allclose(TailSpline(0.99).fit(x, y).predict(points), np.log(points) + np.log(10), atol=0.5)
     with pytest.warns(DataWarning, match="fall in one segment"):
         QuantileSpline(0.9).fit(x, y)
+
+
+def test_combinations_that_never_occur_are_reported():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"air": rng.random(1000)}).assign(dew=lambda frame: frame.air - 0.3 * rng.random(1000))
+    model = TailSpline(0.99).fit(X, X.air + rng.normal(size=1000))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ExtrapolationWarning)
+        model.predict(X)
+    with pytest.warns(ExtrapolationWarning, match="'air' and 'dew' that never occur together"):
+        model.predict(pd.DataFrame({"air": [0.1], "dew": [0.8]}))
+
+
+def test_a_negative_curve_for_a_positive_response_is_reported():
+    x, y = draw(lambda u, x: np.exp(-9 * x) * (1 + u), 1000)
+    with pytest.warns(ExtrapolationWarning, match="below zero"):
+        QuantileSpline(0.6, terms=linear(0)).fit(x, y).predict([0.99])

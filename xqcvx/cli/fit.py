@@ -105,7 +105,7 @@ def _tail_sections(
     source: str,
 ) -> list[Section]:
     if dates is None:
-        # A date covariate that is too irregular to count a year must not be used for that.
+        # A date covariate must not stand in for a --date column that is too irregular to count a year.
         model = copy.copy(model)
         model._state = replace(model._state, days=None)
     sections = []

@@ -35,6 +35,11 @@ pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; }
 .files { color: #555; font-size: .9rem; }
 """
 
+_ASSUMPTIONS = (
+    "<p>Any result beyond the data assumes that the tail keeps its form, which no check or band can test. "
+    "Covariates are assumed to act smoothly and additively, and rows (or their groups) to be independent.</p>"
+)
+
 
 def page(
     model: SplineEstimator,
@@ -55,7 +60,7 @@ def page(
     body = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{escape(f'From {source}. ' + ' '.join(account))}</p>",
-        _titled("Warnings", f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>"),
+        _titled("Warnings", (f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>") + _ASSUMPTIONS),
         fit,
         _titled("Summary", summary.to_html() + _glossary(summary)),
         *others,
@@ -98,6 +103,7 @@ def _section(section: Section) -> str:
         data = base64.b64encode(section.figure).decode()
         parts.append(f'<img alt="Figure: {escape(section.title)}"{width} src="data:image/png;base64,{data}">')
     if section.table is not None:
+        parts.append(f"<p>{escape(section.caption)}</p>" * bool(section.caption))
         cells = section.table.apply(
             lambda column: column.map(_cell) if column.dtype.kind != "M" else column.astype(str)
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from xqcvx._types import Array
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Answer, Slice
 from xqcvx.estimators.base import SplineEstimator
@@ -18,7 +19,7 @@ from xqcvx.plots.axis import term_axes
 from xqcvx.plots.curves import band_name, draw_along, draw_effects, draw_fit, uncrossed
 
 _CLUSTERING = (
-    "The period counts single observations: the 100-year level is passed by one observation in 100 years on average. "
+    "The period counts single observations: the T-year level is passed by one observation in T years on average. "
     "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
 )
 
@@ -34,6 +35,7 @@ class Section:
     files: dict[str, pd.DataFrame] = field(default_factory=dict)
     printed: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
+    caption: str = ""
 
 
 def png(figure: Figure, dpi: int = 130) -> bytes:
@@ -73,7 +75,12 @@ def curve_section(
         f"{'along its whole length' if args.simultaneous else 'at each x on its own'}, not a range for new values."
     ]
     if len(figure.axes) > 1:
-        text.append("Each panel varies one term and holds the others at the values named below it.")
+        text.append(
+            "Each panel varies one term and holds the others at the values named below it. Where covariates move "
+            "together, parts of a panel describe combinations that never occur."
+        )
+    if not all(part.is_term for part in parts):
+        text.append("In curve.csv a column with several terms moves them all at once, so it differs from the panels.")
     frame = answer.to_frame(parts, with_key=len(answer.keys) > 1)
     section = Section("The fit", text, png(figure, 200 if len(figure.axes) == 1 else 150), files={"curve.csv": frame})
     if len(parts) == 1 and parts[0].is_term:
@@ -97,7 +104,28 @@ def effects_section(model: SplineEstimator, args: Namespace) -> Section:
         "over the rows. Ticks along the bottom mark the percentiles of the data."
     )
     figure = draw_effects(model, tables, band_name(args.confidence, args.simultaneous), Figure())
-    return Section("Effect of each term", [text], png(figure), files={"effects.csv": pd.concat(frames)})
+    trends = [
+        _trend(axis.block.label, tables[axis.block.label], args)
+        for axis in term_axes(model)
+        if axis.block.term.kind == "linear"
+    ]
+    files = {"effects.csv": pd.concat(frames)}
+    return Section("Effect of each term", [text, *trends], png(figure), files=files, printed=trends)
+
+
+def _trend(label: str, table: pd.DataFrame, args: Namespace) -> str:
+    """A straight effect's mean slope. Both its ends lie on one line through zero, so their limits subtract."""
+    first, last = table.iloc[0], table.iloc[-1]
+    span, unit = last.iloc[0] - first.iloc[0], "unit"
+    if isinstance(span, pd.Timedelta):
+        span, unit = span / pd.Timedelta(days=3652.425), "decade"
+    slope, low, high = (
+        (last[a] - first[b]) / span for a, b in (("estimate", "estimate"), ("lower", "upper"), ("upper", "lower"))
+    )
+    return (
+        f"Along {label} the quantile changes by {slope:.3g} per {unit} "
+        f"({style.percent(args.confidence)} interval {low:.3g} to {high:.3g})."
+    )
 
 
 def return_section(
@@ -125,11 +153,12 @@ def return_section(
     return Section(
         "Return levels",
         text,
-        _along(parts, conditional, name, "{:,.6g}-year level", args.confidence),
+        _along(parts, conditional, name, "conditional {:,.6g}-year level", args.confidence),
         overall,
         {"return_levels.csv": overall, "conditional_return_levels.csv": conditional.to_frame(parts)},
         [*printed, year, _CLUSTERING],
         {"per_year": per_year, "return_levels": overall.to_dict("records")},
+        "Overall levels, for the whole record:",
     )
 
 
@@ -139,6 +168,8 @@ def exceedance_section(model: ExtrapolatingEstimator, parts: list[Slice], args: 
     )
     name, side = model._fitted.units.name, "above" if model._fitted.level >= 0.5 else "below"
     text = f"The probability that one observation of {name} lies {side} the value, given x."
+    if any((values[:, 0] == 0).any() for values in answer.values):
+        text += " Zero means beyond the fitted end of a bounded tail: too small to estimate, not impossible."
     figure = _along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
     section = Section("Probability of exceeding", [text], figure, files={"exceedance.csv": answer.to_frame(parts)})
     section.printed = _ranges(answer, lambda value: f"Probability of {name} {side} {value:.10g}")
@@ -161,7 +192,7 @@ def _ranges(answer: Answer, describe: Any) -> list[str]:
     lines = []
     for key, estimates in zip(answer.keys, np.hstack([values[:, 0] for values in answer.values]), strict=True):
         known = estimates[~np.isnan(estimates)]
-        span = f"{known.min():.4g} to {known.max():.4g}, depending on x" if len(known) else "undefined"
+        span = f"{known.min():.4g} to {known.max():.4g} along the curves in the report" if len(known) else "undefined"
         lines.append(f"{describe(key)}: {span}")
     return lines
 
@@ -175,10 +206,10 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
         if log:
             with np.errstate(divide="ignore"):
                 logs = np.log10(np.where(values > 1e-9, values, 0.0))
-            low, high = style.view_limits(logs[:, 0], logs) if np.isfinite(logs).any() else (-9.0, 0.0)
+            low, high = style.view_limits(_with_typical_limits(logs), logs) if np.isfinite(logs).any() else (-9.0, 0.0)
             ax.set(yscale="log", ylim=(10**low, 10 ** min(high, 0.05)))
         else:
-            ax.set_ylim(style.view_limits(values[:, 0], values, 2.0))
+            ax.set_ylim(style.view_limits(_with_typical_limits(values), values))
         for j, (key, triple) in enumerate(zip(answer.keys[::-1], values[::-1], strict=True)):
             names = name.format(key), band_name(confidence, False) if j == len(values) - 1 else None
             colour = style.COLOURS[j % len(style.COLOURS)]
@@ -186,7 +217,7 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
         part.axis.decorate(ax)
         if part.last_cycle is not None and not part.axis.is_cyclic and len(unit) > 1:
             ax.set_xlim(*part.axis.position(unit[[0, -1]]))
-            notes.append("The last cycle of the record; the CSV file covers all of it.")
+            notes.append("Shown for the last cycle; the CSV file covers the whole record.")
         style.label(ax, y=y)
         style.footnote(ax, list(dict.fromkeys(notes)))
     style.legend_above(axes[0], 2 if len(parts) > 1 else 3)
@@ -216,10 +247,16 @@ def index_section(model: ExtrapolatingEstimator) -> Section:
         f"freedom and {test.n_excesses:,} excesses.",
         "This model uses one index for all x."
         if model.get_params()["index"] in ("pooled", "constant")
-        else "This model lets the index vary, so it does not depend on the answer.",
+        else "This model lets the index vary, so nothing needs changing.",
     ]
     printed = f"Test of a constant tail index: {p_value}, {verdict}"
     if model._fitted.fit.sample.groups is None:
         text.append("The test assumes independent rows; with dependent ones its p-value is too small.")
         printed += " (if the rows are independent)"
     return Section(title, text, printed=[printed], facts={"index_test": vars(test)})
+
+
+def _with_typical_limits(values: Array) -> Array:
+    """The estimates and each band's median limits, so that a nearly flat curve still shows its band's edges."""
+    medians = np.median(values[:, 1:], axis=-1)
+    return np.concatenate([values[:, 0].ravel(), medians.ravel()])

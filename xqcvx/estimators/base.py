@@ -19,7 +19,7 @@ from xqcvx.estimators import effects
 from xqcvx.estimators.assembly import Note, Units, assemble, check_choice, check_count, check_level
 from xqcvx.estimators.results import Band, Summary
 from xqcvx.estimators.state import State
-from xqcvx.exceptions import DependenceWarning, UndefinedResultWarning, XqcvxWarning, warn
+from xqcvx.exceptions import DependenceWarning, ExtrapolationWarning, UndefinedResultWarning, XqcvxWarning, warn
 from xqcvx.inference.bands import Limits, bootstrap_limits, plug_in_limits
 from xqcvx.inference.clustering import clustering
 from xqcvx.inference.linearised import Fit, Linearised, Target
@@ -225,7 +225,19 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         """The fitted quantile at each row."""
         values = self._values(self._points(X), self._target())
         self._explain_undefined(values)
+        self._check_sign(values)
         return self._fitted.units.to_user(values)
+
+    def _check_sign(self, values: Array) -> None:
+        """An upper quantile below zero, for a response that never is."""
+        state = self._fitted
+        zero = state.units.to_standard(0.0)
+        if state.level > 0.5 and (values < zero - 0.01).any() and state.fit.sample.response.min() >= zero:
+            warn(
+                "The curve is below zero at some rows, although y never is. Fit log y, and exponentiate the "
+                "quantiles and their limits.",
+                ExtrapolationWarning,
+            )
 
     def predict_quantiles(self, X: Any, quantiles: Sequence[float]) -> Array:
         """Rows by levels, in the order given. Curves that would cross are sorted within each row."""
@@ -286,6 +298,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         estimate, lower, upper, bias, std_error = astuple(limits)
         self._explain_undefined(np.where(np.isfinite(estimate), std_error, estimate))
         if in_y_units:
+            self._check_sign(estimate)
             units = self._fitted.units
             estimate, lower, upper = (units.to_user(np.clip(v, *self._bounds())) for v in (estimate, lower, upper))
             lower, upper = (lower, upper) if units.scale > 0 else (upper, lower)

@@ -136,8 +136,9 @@ class Schema:
 def check_level_count(name: str, count: int) -> None:
     if count > MAX_LEVELS:
         raise ValueError(
-            f"X column {name!r} has {count:,} distinct values and a factor may have {MAX_LEVELS}; convert it "
-            "to numbers or dates, merge its levels, or leave it out (an identifier belongs in groups)."
+            f"X column {name!r} has {count:,} distinct values, too many for a factor (at most {MAX_LEVELS}). "
+            "If it holds dates or numbers as text, convert it with pd.to_datetime or pd.to_numeric; otherwise "
+            "merge its levels, or leave it out."
         )
 
 

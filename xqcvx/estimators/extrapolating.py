@@ -179,9 +179,14 @@ class ExtrapolatingEstimator(SplineEstimator):
         std_error = (high - low) / (2 * bands.pointwise_critical(confidence))
         return Band(estimate[position], low, high, 0 * std_error, std_error, confidence, False, method)
 
-    def return_level(self, X: Any, period: float, *, per_year: float, confidence: float = 0.95) -> Band:
-        """The level passed on average once in `period` years, if all `per_year` observations a year had this x."""
-        tail = return_tail(period, per_year)
+    def return_level(self, X: Any, period: float, *, per_year: float | None = None, confidence: float = 0.95) -> Band:
+        """The level passed on average once in `period` years, if all `per_year` observations a year had this x.
+
+        With a date covariate, `per_year` may be left for the dates to give.
+        """
+        if np.ndim(period):
+            raise ValueError("period must be one number of years here; call return_level once for each.")
+        tail = return_tail(period, typical_year(self._fitted, None, None)[0] if per_year is None else per_year)
         return self.band(X, confidence, quantile=tail if self._fitted.units.scale < 0 else 1 - tail)
 
     def overall_return_level(

@@ -8,6 +8,7 @@ import numpy as np
 from xqcvx._types import Array
 from xqcvx.estimators.assembly import Units
 from xqcvx.estimators.covariates import Schema, unseen_level
+from xqcvx.estimators.support import unseen_combinations
 from xqcvx.exceptions import ExtrapolationWarning, warn
 
 
@@ -43,6 +44,13 @@ class State:
                     f"{count:,} value(s) of {name!r} fall in a part of the cycle with no data; the curve is a "
                     "guess there."
                 )
+        points = np.column_stack(columns)
+        for pair in unseen_combinations(sample, points):
+            first, second = (self.schema.covariates[j].name for j in pair)
+            troubles[first, second] = (
+                f"Some rows combine values of {first!r} and {second!r} that never occur together in the data; "
+                "the curve is a guess there."
+            )
         if troubles:
             warn(" ".join(troubles.values()), ExtrapolationWarning)
-        return np.column_stack(columns)
+        return points

@@ -17,6 +17,8 @@ from xqcvx.plots.axis import TermAxis, find_axis, held_fixed, term_axes
 _DRAWN_IN_FULL = 50_000
 _CELLS, _ROWS_IN_CELL = 300, 4
 
+_ADJUSTED = " Dots are not measured values: each is this curve plus the row's distance from its own quantile."
+
 
 def plot_fit(
     model: SplineEstimator,
@@ -85,7 +87,7 @@ def draw_fit(
 
     notes = []
     if is_slice:
-        notes.append(f"At {held_fixed(model, axis)}." + " Rows keep their distance from the curve." * data)
+        notes.append(f"At {held_fixed(model, axis)}." + _ADJUSTED * data)
     for j, (level, values) in enumerate(sorted(curves.items(), reverse=True)):
         names = f"{level:.10g} quantile", band if j == len(curves) - 1 else None
         notes += draw_along(ax, axis, unit, values, style.COLOURS[j % len(style.COLOURS)], names, j, len(curves))
@@ -166,7 +168,7 @@ def _draw_rows(ax: Axes, axis: TermAxis, y: Array, beyond: Array, where: str, sh
     ax.plot(x[drawn & ~beyond], y[drawn & ~beyond], color=style.GREY, markersize=size, alpha=alpha, zorder=1, **dots)
     larger = max(float(size), 3.5 if beyond.sum() < 500 else 0.0)
     ax.plot(x[drawn & beyond], y[drawn & beyond], color=style.ACCENT, markersize=larger, alpha=0.8, zorder=3.5, **dots)
-    ax.plot([], [], color=style.GREY, markersize=4, label=f"{n:,} rows", **dots)
+    ax.plot([], [], color=style.GREY, markersize=4, label=f"{n:,} rows" + ", adjusted" * shifted, **dots)
     ax.plot([], [], color=style.ACCENT, markersize=4, label=f"{beyond.sum():,} {where}", **dots)
 
     for off, edge, marker, side in ((y > high, high, "^", "above"), (y < low, low, "v", "below")):

@@ -99,11 +99,12 @@ def _rates(ax: Axes, excesses: diagnostics.Excesses, axis: TermAxis, confidence:
     ax.axhline(excesses.tail, color=style.BLUE, linewidth=1.2, label="expected")
     outside = ((table["rate"] < table["lower"]) | (table["rate"] > table["upper"])).to_numpy()
     ax.plot(x[~outside], rate[~outside], "o", color=style.INK, markersize=5, label="observed", **style.UNCLIPPED)
-    ax.plot(x[outside], rate[outside], "D", color=style.ACCENT, markersize=5, **style.UNCLIPPED)
-    ax.set_ylim(0, 1.25 * max(rate.max(), table["upper"].max()))
+    if outside.any():
+        ax.plot(x[outside], rate[outside], "D", color=style.ACCENT, markersize=5, label="outside", **style.UNCLIPPED)
+    ax.set_ylim(0, 1.35 * max(rate.max(), table["upper"].max()))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     axis.decorate(ax)
-    style.legend(ax, 3, "upper center")
+    style.legend(ax, 2, "upper center")
     style.footnote(ax, [excesses.dependence])
 
 
