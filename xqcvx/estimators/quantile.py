@@ -28,7 +28,7 @@ from xqcvx.solvers.exact import solve
 from xqcvx.tails import hill
 from xqcvx.tails.ladder import Ladder, solve_rungs
 
-_FEW_ROWS_BEYOND = 15  # the lower end of the rule of thumb in the paper's Remark 3
+_FEW_ROWS_BEYOND = 30  # the rule of thumb in the paper's Remark 3
 
 
 @dataclass(frozen=True)
