@@ -153,6 +153,7 @@ def test_levels_never_cross_even_when_asked_for_one_by_one(truth):
     assert np.diff(curves, axis=0).min() >= -1e-12
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("driest", [0.15, 0.001])
 def test_dry_days(driest):
     def truth(u, x):
@@ -262,12 +263,13 @@ def test_a_given_threshold_and_a_constant_index_are_kept():
 @pytest.mark.parametrize("estimator", [TailSpline(0.99), WeissmanSpline(0.99), QuantileSpline(0.95)], ids=repr)
 def test_repeating_rows_within_groups_adds_no_confidence(estimator, quiet):
     x, y = draw(lambda u, x: (1 + x) * (1 - u) ** -0.25, 600)
-    once = estimator.fit(x, y).band(GRID).std_error
+    options = {"method": "bootstrap", "n_boot": 12}
+    once, resampled_once = estimator.fit(x, y).band(GRID).std_error, estimator.band(GRID, **options).std_error
     if isinstance(estimator, WeissmanSpline):
         estimator = WeissmanSpline(0.99, k=4 * estimator.k_, offset=8)
     repeated = estimator.fit(x.repeat(4), y.repeat(4), groups=np.arange(600).repeat(4))
     assert 0.75 < np.median(repeated.band(GRID).std_error / once) < 1.4
-    assert 0.6 < np.median(repeated.band(GRID, method="bootstrap", n_boot=12).std_error / once) < 1.6
+    assert 0.75 < np.median(repeated.band(GRID, **options).std_error / resampled_once) < 1.4
 
 
 def test_serial_dependence_is_reported_unless_grouped():

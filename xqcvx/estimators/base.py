@@ -298,7 +298,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator):
         estimate, lower, upper, bias, std_error = astuple(limits)
         self._explain_undefined(np.where(np.isfinite(estimate), std_error, estimate))
         if in_y_units:
-            self._check_sign(estimate)
+            self._check_sign(np.clip(estimate, *self._bounds()))
             units = self._fitted.units
             estimate, lower, upper = (units.to_user(np.clip(v, *self._bounds())) for v in (estimate, lower, upper))
             lower, upper = (lower, upper) if units.scale > 0 else (upper, lower)

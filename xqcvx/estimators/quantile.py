@@ -124,7 +124,6 @@ class QuantileSpline(SplineEstimator):
                     "TailSpline extrapolates instead."
                 ),
             )
-            return
         for block, column in zip(sample.design.blocks, sample.points.T, strict=True):
             if block.levels is not None and (thin := np.count_nonzero(np.bincount(column.astype(int)) * beyond < 2)):
                 yield (
