@@ -199,7 +199,7 @@ def test_a_quantile_below_zero_gives_nan_and_a_warning():
         (lambda: replace(SETTING, order=4), "order must"),
         (lambda: replace(SETTING, lam=-1), "lam must"),
         (lambda: replace(SETTING, x=X + 1), "x must lie within the knots"),
-        (lambda: theory.quantile_moments(SETTING, [np.nan], 0.9), "x has NaN"),
+        (lambda: theory.quantile_moments(SETTING, [np.nan], 0.9), "x has 1 NaN"),
         (lambda: theory.quantile_moments(SETTING, GRID, 95), "quantile must"),
         (lambda: theory.index_moments(SETTING, GRID, LEVELS[::-1]), "falling levels"),
         (lambda: theory.ladder_levels(10), "lower k"),

@@ -7,20 +7,31 @@ from xqcvx import exceptions
 
 if TYPE_CHECKING:
     from xqcvx import asymptotics, datasets, files
-    from xqcvx.basis.terms import cyclic, factor, linear, smooth
+    from xqcvx.basis.cyclic import cyclic
+    from xqcvx.basis.factor import factor
+    from xqcvx.basis.linear import linear
+    from xqcvx.basis.smooth import smooth
+    from xqcvx.estimators.loading import load
     from xqcvx.estimators.quantile import QuantileSpline
-    from xqcvx.estimators.results import Band
     from xqcvx.estimators.tail import TailSpline
     from xqcvx.estimators.weissman import WeissmanSpline
+    from xqcvx.fitted.results import Band, Summary
+    from xqcvx.fitted.statement import CvxpyModel
+    from xqcvx.inference.index_test import IndexTest
+    from xqcvx.problems.certificate import Certificate
     from xqcvx.solvers.irls import IRLS
-    from xqcvx.storage import load
-    from xqcvx.validation import cross_check
+    from xqcvx.validation import CrossCheck, cross_check
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "IRLS",
     "Band",
+    "Certificate",
+    "CrossCheck",
+    "CvxpyModel",
+    "IndexTest",
     "QuantileSpline",
+    "Summary",
     "TailSpline",
     "WeissmanSpline",
     "asymptotics",
@@ -38,13 +49,18 @@ __all__ = [
 # Names load on first use, so that `xqcvx --help` does not wait for the numerical libraries.
 _HOMES = {
     "IRLS": "solvers.irls",
-    "Band": "estimators.results",
+    "Band": "fitted.results",
+    "Certificate": "problems.certificate",
+    "CrossCheck": "validation",
+    "CvxpyModel": "fitted.statement",
+    "IndexTest": "inference.index_test",
+    "Summary": "fitted.results",
     "QuantileSpline": "estimators.quantile",
     "TailSpline": "estimators.tail",
     "WeissmanSpline": "estimators.weissman",
     "cross_check": "validation",
-    "load": "storage",
-    **dict.fromkeys(("cyclic", "factor", "linear", "smooth"), "basis.terms"),
+    "load": "estimators.loading",
+    **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth")},
 }
 
 

@@ -13,12 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.estimators.assembly import check_count, check_level
+from xqcvx.data.arrays import as_numbers, unmasked
+from xqcvx.data.checks import check_count, check_level
+from xqcvx.estimators.base import fitted_model
+from xqcvx.estimators.quantile import QuantileSpline
+from xqcvx.estimators.weissman import WeissmanSpline
 from xqcvx.exceptions import UndefinedResultWarning
-from xqcvx.inference import theorems
+from xqcvx.inference import hill, theorems
 from xqcvx.inference.linearised import Linearised
+from xqcvx.inference.plug_in import user_setting
 from xqcvx.inference.theorems import Setting
-from xqcvx.tails import hill
 
 __all__ = [
     "Moments",
@@ -45,9 +49,10 @@ class Moments(NamedTuple):
 
 def plug_in(model: Any) -> Setting:
     """The setting that a fitted QuantileSpline or WeissmanSpline with one l2 smooth estimates."""
-    if not hasattr(model, "_setting"):
+    if not isinstance(model, QuantileSpline | WeissmanSpline):
         raise ValueError("model must be a fitted QuantileSpline or WeissmanSpline; the theorems cover no other.")
-    return model._setting()
+    fitted = fitted_model(model)
+    return user_setting(fitted.fit.setting(fitted.response), fitted.design, fitted.response)
 
 
 def gram_matrix(setting: Setting, h: Callable[[Array], Array] | None = None) -> Array:
@@ -124,10 +129,7 @@ def is_extreme(n: int, quantile: float, threshold: float = 30.0) -> bool:
 
 
 def _points(x: Any) -> Array:
-    points = np.asarray(x, dtype=float).ravel()
-    if not np.isfinite(points).all():
-        raise ValueError("x has NaN or infinite values; drop them.")
-    return points
+    return as_numbers(unmasked(x).ravel(), "x")
 
 
 def _ladder(levels: Any) -> Array:

@@ -53,4 +53,4 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth)
+    warnings.warn(category(message), stacklevel=depth)

@@ -1,6 +1,5 @@
 """Check an approximate algorithm against the exact minimiser."""
 
-import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +8,15 @@ import pandas as pd
 
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
-from xqcvx.estimators.approximation import irls_history, irls_settings
-from xqcvx.estimators.covariates import require_finite
+from xqcvx.basis.margins import Levels
+from xqcvx.data.arrays import as_numbers, unmasked
+from xqcvx.estimators.base import fitted_model
 from xqcvx.estimators.quantile import QuantileSpline
+from xqcvx.fitted.model import FittedModel
+from xqcvx.models.quantile import QuantileFit
 from xqcvx.problems.quantile import on_curve_tolerance
+from xqcvx.smoothing.approximation import irls_history, irls_settings
+from xqcvx.smoothing.quantile_curve import quantile_problem, solve_curve
 from xqcvx.solvers.irls import IRLS
 
 if TYPE_CHECKING:
@@ -43,7 +47,7 @@ class CrossCheck:
     history: pd.DataFrame
     coef: Array
     exact_coef: Array
-    _model: QuantileSpline
+    _model: FittedModel[QuantileFit]
 
     def __repr__(self) -> str:
         lines = [
@@ -61,7 +65,7 @@ class CrossCheck:
         """The two curves over the data, and the excess objective by iteration."""
         from xqcvx.plots import plot_cross_check
 
-        return plot_cross_check(self)
+        return plot_cross_check(self._model, self.exact_coef, self.coef, self.history["excess_objective"].to_numpy())
 
 
 def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -> CrossCheck:
@@ -73,25 +77,25 @@ def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -
     """
     if not isinstance(model, QuantileSpline):
         raise ValueError(f"model must be a fitted QuantileSpline, not {type(model).__name__}.")
-    state = model._fitted
-    sample, curve, units = state.fit.sample, state.fit.curve, state.units
-    design, problem = sample.design, sample.problem(curve.level, curve.lams)
+    fitted = fitted_model(model)
+    sample, curve, response = fitted.fit.rows_for("cross_check"), fitted.fit.curve, fitted.response
+    design, problem = sample.design, quantile_problem(sample, curve.level, curve.lams)
     if approximation is None:
         approximation = irls_settings(model.solver) or IRLS()
     with single_threaded():
-        exact = sample.solve(curve.level, curve.lams).theta
+        exact = solve_curve(sample, curve.level, curve.lams, fitted.fit.rule.method.solver).theta
         if isinstance(approximation, str | IRLS):
             if approximation not in ("irls", "nychka") and not isinstance(approximation, IRLS):
                 raise ValueError(
                     f"approximation must be 'irls', 'nychka', IRLS or coefficients, not {approximation!r}."
                 )
-            iterates = irls_history(sample, curve, irls_settings(approximation) or IRLS(), units)
+            iterates = irls_history(sample, curve, irls_settings(approximation) or IRLS(), response)
         else:
-            iterates = _coordinates(model, approximation)
+            iterates = _coordinates(fitted, approximation)
         points = sample.points
-        if points.shape[1] == 1 and design.blocks[0].basis:
+        if points.shape[1] == 1 and not isinstance(design.margins[0], Levels):
             points = np.vstack([points, np.linspace(0, 1, 2001)[:, None]])
-        rows, cost = design.rows(points), units.scale * units.mean_weight
+        rows, cost = design.rows(points), response.loss_unit
         best = problem.objective(exact)
 
         def measure(theta: Array) -> dict[str, float]:
@@ -99,7 +103,7 @@ def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -
             return {
                 "objective": objective * cost,
                 "excess_objective": (objective - best) / max(best, 1e-12 * len(sample)),
-                "max_distance": units.scale * np.abs(rows @ (design.transform @ (theta - exact))).max(),
+                "max_distance": response.scale * np.abs(rows @ (design.transform @ (theta - exact))).max(),
                 "share_above": np.mean(residuals > on_curve_tolerance(residuals)),
             }
 
@@ -109,26 +113,26 @@ def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -
         **history.iloc[-1].to_dict(),
         exact_objective=best * cost,
         exact_share_above=float(measure(exact)["share_above"]),
-        constraint_violation=units.scale * violation if violation > 1e-8 else 0.0,
+        constraint_violation=response.scale * violation if violation > 1e-8 else 0.0,
         history=history,
-        coef=model._coefficients(design.transform @ iterates[-1]),
-        exact_coef=model._coefficients(design.transform @ exact),
-        _model=copy.copy(model),
+        coef=fitted.coefficients(design.transform @ iterates[-1]),
+        exact_coef=fitted.coefficients(design.transform @ exact),
+        _model=fitted,
     )
 
 
-def _coordinates(model: QuantileSpline, coefficients: Any) -> Array:
-    design, units = model._fitted.fit.sample.design, model._fitted.units
-    iterates = np.atleast_2d(np.asarray(coefficients, dtype=float))
+def _coordinates(model: FittedModel[QuantileFit], coefficients: Any) -> Array:
+    design, response = model.design, model.response
+    iterates = np.atleast_2d(unmasked(coefficients))
     if iterates.ndim != 2 or iterates.shape[1] != len(design.transform) or len(iterates) == 0:
         raise ValueError(
             f"approximation has shape {np.shape(coefficients)}; it needs {len(design.transform)} coefficients "
             "an iterate, one for each column of model.design_matrix(X)."
         )
-    require_finite(iterates.ravel(), "approximation")
-    standard = ((iterates - units.location * design.transform[:, 0]) / units.scale).T
+    iterates = as_numbers(iterates.ravel(), "approximation").reshape(iterates.shape)
+    standard = ((iterates - response.location * design.transform[:, 0]) / response.scale).T
     theta = design.coordinates(standard)
-    moved = model._fitted.fit.sample.rows @ (design.transform @ theta - standard)
+    moved = model.fit.sample.rows @ (design.transform @ theta - standard)
     if np.abs(moved).max() > 1e-8 * (1 + np.abs(standard).max()):
         raise ValueError(
             "approximation uses coefficients that the fit pooled or dropped, so it answers another problem; "

@@ -29,7 +29,7 @@ def model(**settings):
 
 
 def labels(fitted):
-    return [block.label for block in fitted._fitted.fit.sample.design.blocks]
+    return fitted.summary().terms["term"].tolist()
 
 
 def test_default_terms_follow_the_column_types_in_pandas_and_polars():

@@ -41,7 +41,7 @@ def test_independent_rows_do_not_warn_however_sorted(heavy_data, model, order):
     x, y = heavy_data(2000)
     x = np.round(x, 1) if order == "tied x then y" else x
     rows = np.lexsort({"none": [0 * x], "x": [x], "y": [y], "falling y": [-y], "tied x then y": [y, x]}[order])
-    assert not any("cluster" in message for message in model.fit(x[rows], y[rows])._fitted.warnings)
+    assert not any("cluster" in message for message in model.fit(x[rows], y[rows]).summary().warnings)
 
 
 def test_few_groups_warn(heavy_data):

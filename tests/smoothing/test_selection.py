@@ -5,7 +5,9 @@ from scipy import stats
 
 from xqcvx import QuantileSpline
 from xqcvx.smoothing.density import pooled_density
-from xqcvx.smoothing.selection import folds
+from xqcvx.estimators.base import fitted_model
+from xqcvx.smoothing.search import folds
+from xqcvx.smoothing.tuning import SmoothingTuning
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -41,7 +43,7 @@ def test_cross_validation_holds_out_whole_groups(oracle, heavy_data):
 def test_folds_are_balanced_and_never_split_a_group(heavy_data):
     labels = np.random.default_rng(0).choice(list("abcdefghijklm"), 200)
     plain, grouped = (
-        folds(QuantileSpline(0.5, lam=1).fit(*heavy_data(200), groups=groups)._fitted.fit.sample, 5)
+        folds(fitted_model(QuantileSpline(0.5, lam=1).fit(*heavy_data(200), groups=groups)).fit.sample, 5)
         for groups in (None, labels)
     )
     assert np.bincount(plain).tolist() == [40] * 5
@@ -74,7 +76,7 @@ def test_the_size_of_an_outlier_does_not_move_lambda(lam):
 @pytest.mark.parametrize("level", [0.05, 0.5, 0.95, 0.99])
 def test_pooled_density_of_exact_quantiles(law, level):
     values = law.ppf((np.arange(20_000) + 0.5) / 20_000)
-    assert_allclose(pooled_density(values, np.ones(20_000), level)[0], law.pdf(law.ppf(level)), rtol=0.05)
+    assert_allclose(pooled_density(values, np.ones(20_000), level, SmoothingTuning())[0], law.pdf(law.ppf(level)), rtol=0.05)
 
 
 def test_standard_error_matches_the_sandwich_with_the_true_density(oracle):

@@ -1,13 +1,17 @@
 """The additive design: blocks side by side, in coordinates where every term is identified."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from xqcvx._messages import SEGMENTS
 from xqcvx._types import Array
-from xqcvx.basis.blocks import Block
+from xqcvx.basis.margins import Margin
 from xqcvx.basis.rows import SparseRows, side_by_side
+from xqcvx.basis.term import Block
 
 MAX_COEFFICIENTS = 2000
 INTERCEPT = -1
@@ -19,7 +23,8 @@ class Design:
 
     theta[0] is the intercept. Each other coordinate belongs to the block `owner` names, has mean
     zero over the training rows, and adds roughness * theta^2 to that block's l2 penalty.
-    "Points" are matrices with one column a block, in the units of `Block.to_unit`.
+    "Points" are matrices with a column for each margin of each block, in the units of `Margin.to_unit`.
+    Throughout, `lams` holds one standardised lambda for each block.
     """
 
     blocks: tuple[Block, ...]
@@ -32,7 +37,20 @@ class Design:
         return len(self.owner)
 
     def rows(self, points: Array) -> SparseRows:
-        return side_by_side([block.rows(points[:, j]) for j, block in enumerate(self.blocks)])
+        return side_by_side(_block_rows(self.blocks, points))
+
+    @property
+    def margins(self) -> tuple[Margin, ...]:
+        return tuple(margin for block in self.blocks for margin in block.margins)
+
+    @property
+    def margin_labels(self) -> tuple[str, ...]:
+        """The label of each margin's block."""
+        return tuple(block.label for block in self.blocks for _ in block.margins)
+
+    def margins_of(self, index: int) -> range:
+        """Which columns of the points a block uses."""
+        return _margins_of(self.blocks, index)
 
     def span(self, index: int) -> slice:
         """Where a block's coefficients sit in b."""
@@ -44,6 +62,21 @@ class Design:
         mine = (self.owner == index) & ((self.roughness > 0) | (not annihilated))
         return (rows @ self.transform[self.span(index)]) * mine
 
+    @cached_property
+    def is_l1(self) -> Array:
+        return np.array([block.penalty == "l1" for block in self.blocks])
+
+    @cached_property
+    def l1_rows(self) -> dict[int, Array]:
+        """For each block with the l1 penalty, A such that the penalty is |A theta|_1."""
+        l1 = np.flatnonzero(self.is_l1).tolist()
+        return {j: self.in_theta(j, self.blocks[j].penalty_rows(), annihilated=True) for j in l1}
+
+    def ridge(self, lams: Array) -> Array:
+        """The l2 penalties together are ridge @ theta^2."""
+        return self.roughness * np.where(self.is_l1, 0.0, lams)[self.owner]
+
+    @cached_property
     def shape_constraints(self) -> Array:
         return np.vstack([self.in_theta(j, block.shape_rows()) for j, block in enumerate(self.blocks)])
 
@@ -65,6 +98,13 @@ class Design:
             roughness=self.roughness[keep],
         )
 
+    def equals(self, other: "Design") -> bool:
+        """For two designs of the same blocks."""
+        return np.array_equal(self.owner, other.owner) and np.array_equal(self.transform, other.transform)
+
+    def intercept(self) -> "Design":
+        return self.select(self.owner == INTERCEPT)
+
     def smoothest(self, count: int) -> "Design":
         """Keep the unpenalised coordinates and each block's `count` smoothest penalised ones."""
         keep = np.ones(self.size, dtype=bool)
@@ -74,7 +114,7 @@ class Design:
 
     def clamp(self, points: Array) -> Array:
         """The nearest points inside the fitted range."""
-        return np.where([block.is_bounded for block in self.blocks], np.clip(points, 0.0, 1.0), points)
+        return np.where([margin.is_bounded for margin in self.margins], np.clip(points, 0.0, 1.0), points)
 
 
 @dataclass(frozen=True)
@@ -101,15 +141,27 @@ class Columns:
         return self.rows.group_sums(weights, groups, int(groups.max()) + 1) @ self.transform
 
 
-def build_design(blocks: list[Block], points: Array) -> tuple[Design, SparseRows, list[str]]:
-    """The design, its training rows, and the labels of terms that overlap with earlier ones."""
-    size = sum(block.size for block in blocks)
-    if size > MAX_COEFFICIENTS:
+def _margins_of(blocks: Sequence[Block], index: int) -> range:
+    start = sum(len(block.margins) for block in blocks[:index])
+    return range(start, start + len(blocks[index].margins))
+
+
+def _block_rows(blocks: Sequence[Block], points: Array) -> list[SparseRows]:
+    return [block.rows(points[:, _margins_of(blocks, j)]) for j, block in enumerate(blocks)]
+
+
+def check_size(blocks: Sequence[Block]) -> None:
+    if sum(block.size for block in blocks) > MAX_COEFFICIENTS:
         raise ValueError(
-            f"The terms have {size:,} coefficients and the limit is {MAX_COEFFICIENTS:,}; "
-            "lower n_segments, or use fewer terms or factor levels."
+            f"The terms pass the limit of {MAX_COEFFICIENTS:,} coefficients at {blocks[-1].label}; lower "
+            + SEGMENTS
+            + ", or use fewer terms or factor levels."
         )
-    parts = [block.rows(points[:, j]) for j, block in enumerate(blocks)]
+
+
+def build_design(blocks: Sequence[Block], points: Array) -> tuple[Design, SparseRows, list[str]]:
+    """The design, its training rows, and the labels of terms that overlap with earlier ones."""
+    parts = _block_rows(blocks, points)
     ones = np.ones(len(points))
     centred, owner, roughness = [], [np.array([INTERCEPT])], [np.zeros(1)]
     for j, (block, part) in enumerate(zip(blocks, parts, strict=True)):
@@ -130,7 +182,7 @@ def _redundant(design: Design, rows: SparseRows) -> Array:
     """The unpenalised coordinates that earlier ones already explain on the training rows."""
     free = np.flatnonzero(design.roughness == 0)
     redundant = np.zeros(design.size, dtype=bool)
-    if len(design.blocks) == 1 and design.blocks[0].is_bounded and len(free) <= 2:
+    if len(design.margins) == 1 and design.margins[0].is_bounded and len(free) <= 2:
         return redundant
     directions = design.transform[:, free]
     gram = directions.T @ rows.gram(np.ones(len(rows))) @ directions

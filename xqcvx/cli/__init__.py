@@ -30,8 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("xqcvx: interrupted.", file=sys.stderr)
         return 130
     except (ValueError, OSError, SolverError, MemoryError) as error:
-        text = "Out of memory; use fewer rows or segments." if isinstance(error, MemoryError) else str(error)
-        print(f"xqcvx: error: {one_line(text)}", file=sys.stderr)
+        cause = "Out of memory; use fewer rows or segments." if isinstance(error, MemoryError) else error
+        print(f"xqcvx: error: {one_line(cause)}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     for warning in warned:
         print(f"warning: {warning}", file=sys.stderr)

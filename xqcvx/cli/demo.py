@@ -1,6 +1,7 @@
 """`xqcvx demo`: the paper's model (a), whose true quantiles are known."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ def run(args: Namespace, warned: list[str]) -> None:
     note = "The rows are simulated: a wavy curve plus Student's t noise, whose tail index is 0.2."
     data = Data(pd.DataFrame({"x": x}), pd.Series(y, name="y"), None, None, None, None, _ROWS, {}, (note,))
 
-    def compare(model: SplineEstimator, figure: Figure) -> Section:
+    def compare(model: SplineEstimator[Any], figure: Figure) -> Section:
         grid = np.linspace(x.min(), x.max(), 200)
         truth, band, ax = paper_quantile(grid, _LEVEL), model.band(grid), figure.axes[0]
         ax.plot(grid, truth, "--", color="black", linewidth=1.4, label="true quantile", zorder=5)

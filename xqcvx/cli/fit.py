@@ -1,6 +1,5 @@
 """`xqcvx fit`."""
 
-import copy
 import json
 import math
 import textwrap
@@ -13,13 +12,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from xqcvx.cli import grids, messages, report, results
-from xqcvx.cli.data import Data, observations_a_year, read_data, refuse_overwriting
+from xqcvx.cli.data import Data, read_data, refuse_overwriting
 from xqcvx.cli.results import Section
-from xqcvx.estimators.base import SplineEstimator
+from xqcvx.cli.year import Year, settle_year
+from xqcvx.estimators.base import SplineEstimator, fitted_model
+from xqcvx.estimators.loading import ESTIMATORS
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.estimators.results import Summary
+from xqcvx.fitted.results import Summary
 from xqcvx.files.output import staged_folder, write_csv
-from xqcvx.storage import ESTIMATORS
 
 _METHODS = {"tail": "TailSpline", "weissman": "WeissmanSpline", "quantile": "QuantileSpline"}
 _MODEL_FILE = "model.xqcvx"
@@ -46,7 +46,7 @@ def analyse(
     args: Namespace, data: Data, warned: list[str], annotate: Callable[[Any, Figure], Section] | None = None
 ) -> None:
     """Fit, write and print. `annotate` may draw on the figure of the fit, and adds a section."""
-    year = (None, None, "") if args.method == "quantile" else observations_a_year(args, data.dates)
+    year = Year(None, None, "") if args.method == "quantile" else settle_year(args, data.dates)
     with staged_folder(args.out) as folder:
         model = _estimator(args, data).fit(data.X, data.y, data.weights, data.groups)
         summary = model.summary()
@@ -54,14 +54,14 @@ def analyse(
             messages.add(warned, warning)
         summary = replace(summary, warnings=())
 
-        parts = grids.slices(model, data.X)
+        parts = grids.slices(fitted_model(model), data.X)
         curve, figure = results.curve_figure(model, parts, args)
         added = [annotate(model, figure)] if annotate else []
         sections = [results.curve_section(model, parts, curve, figure, args), *added]
         if len(figure.axes) > 1:
             sections.append(results.effects_section(model, args))
         if isinstance(model, ExtrapolatingEstimator):
-            sections += _tail_sections(model, parts, args, *year)
+            sections += _tail_sections(model, parts, args, year)
 
         (folder / "fit.png").write_bytes(sections[0].figure or b"")
         for section in sections:
@@ -87,7 +87,7 @@ def analyse(
         print(messages.printable(_text(summary, sections, account, written)))
 
 
-def _estimator(args: Namespace, data: Data) -> SplineEstimator:
+def _estimator(args: Namespace, data: Data) -> SplineEstimator[Any]:
     settings = {name: getattr(args, name) for name in ("lam", "penalty", "threshold", "index", "k", "center")}
     settings |= {"terms": data.terms, "n_segments": args.segments, "normalize": args.normalize or None}
     # The most extreme level; the upper one of two that mirror each other.
@@ -97,25 +97,16 @@ def _estimator(args: Namespace, data: Data) -> SplineEstimator:
 
 
 def _tail_sections(
-    model: ExtrapolatingEstimator,
-    parts: list[grids.Slice],
-    args: Namespace,
-    per_year: float | None,
-    dates: Any,
-    source: str,
+    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], args: Namespace, year: Year
 ) -> list[Section]:
-    if dates is None:
-        # A date covariate must not stand in for a --date column that is too irregular to count a year.
-        model = copy.copy(model)
-        model._state = replace(model._state, days=None)
     sections = []
-    if args.return_period and per_year:
-        sections.append(results.return_section(model, parts, args, per_year, dates, source))
+    if args.return_period:
+        sections.append(results.return_section(model, parts, args, year))
     if args.exceed:
         sections.append(results.exceedance_section(model, parts, args))
     if args.shortfall:
         sections.append(results.shortfall_section(model, parts, args))
-    return [*sections, results.diagnostics_section(model, args, per_year, dates), results.index_section(model)]
+    return [*sections, results.diagnostics_section(model, args, year), results.index_section(model)]
 
 
 def _account(data: Data) -> str:

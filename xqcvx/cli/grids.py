@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._types import Array
-from xqcvx.estimators import effects
-from xqcvx.estimators.base import SplineEstimator
-from xqcvx.estimators.results import Band
+from xqcvx.data.columns import Table
+from xqcvx.fitted.effects import RESULTS
+from xqcvx.fitted.model import FittedModel
+from xqcvx.fitted.results import Band
+from xqcvx.models.base import Fit
 from xqcvx.plots.axis import TermAxis, term_axes
 
 _POINTS = 200
@@ -31,29 +33,29 @@ class Slice:
     last_cycle: Array | None
 
 
-def slices(model: SplineEstimator, X: pd.DataFrame) -> list[Slice]:
+def slices(model: FittedModel[Fit], X: pd.DataFrame) -> list[Slice]:
     by_name: dict[str, list[TermAxis]] = {}
     for axis in term_axes(model):
         by_name.setdefault(axis.covariate.name, []).append(axis)
-    centre = effects.typical_point(model._fitted.fit.sample)
-    seen = {name: axes[0].covariate.encode(X[name]) for name, axes in by_name.items()}
+    centre = model.support.typical
+    seen = {name: axes[0].covariate.encode(Table(X[name]).read(0, name)) for name, axes in by_name.items()}
     typical = {}
     for name, (axis, *others) in by_name.items():
         middle = np.quantile(seen[name], [0.5], method="lower")
-        value = middle if others else _in_record(axis, axis.block.from_unit(centre[[axis.index]]), seen[name])
+        value = middle if others else _in_record(axis, axis.margin.from_unit(centre[[axis.index]]), seen[name])
         typical[name] = axis.covariate.decode(value)[0]
 
     result = []
     for name, axes in by_name.items():
-        axis = max(axes, key=lambda axis: (not axis.is_cyclic, axis.block.span))
+        axis = max(axes, key=lambda axis: (not axis.is_cyclic, axis.span))
         values, last_cycle = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name], _MOST_OBSERVED), None
-        if len(axes) > 1 and (cycles := [other.block.span for other in axes if other.is_cyclic]):
+        if len(axes) > 1 and (cycles := [other.span for other in axes if other.is_cyclic]):
             start = seen[name].max() - max(cycles)
             values = np.union1d(values, _observed(seen[name][seen[name] > start], _MOST_IN_CYCLE))
             last_cycle = values > start
         rows = pd.DataFrame(typical | {name: axis.covariate.decode(values)})
-        unit = axis.block.to_unit(values)
-        if axis.is_cyclic and len(axes) == 1 and values[-1] - values[0] == axis.block.span:
+        unit = axis.margin.to_unit(values)
+        if axis.is_cyclic and len(axes) == 1 and values[-1] - values[0] == axis.span:
             unit[-1] = 1.0
         result.append(Slice(axis, unit, rows, len(axes) == 1, last_cycle))
     return result
@@ -63,20 +65,20 @@ def _in_record(axis: TermAxis, values: Array, seen: Array) -> Array:
     """Move places in a cycle of dates to the cycle in the middle of the record."""
     if not (axis.is_cyclic and axis.covariate.kind == "date"):
         return values
-    return values + np.floor(np.median(seen) / axis.block.span) * axis.block.span
+    return values + np.floor(np.median(seen) / axis.span) * axis.span
 
 
 def _grid(axis: TermAxis, seen: Array) -> Array:
-    if axis.block.levels is not None:
-        return axis.block.levels
+    if axis.is_discrete:
+        return axis.margin.from_unit(axis.margin.grid(0))
     if not axis.is_cyclic:
         values = np.linspace(seen.min(), seen.max(), _POINTS)
         in_days = axis.covariate.kind == "date" and np.ptp(seen) > _POINTS and (seen % 1 == 0).all()
         return values.round() if in_days else values
-    values = _in_record(axis, np.linspace(0.0, axis.block.span, _POINTS + 1), seen)
+    values = _in_record(axis, np.linspace(0.0, axis.span, _POINTS + 1), seen)
     if axis.covariate.kind == "date":
-        values = np.arange(np.ceil(values[0]), values[-1]) if axis.block.span > 60 else values[:-1]
-    return values[~axis.unrecorded(axis.block.to_unit(values))]
+        values = np.arange(np.ceil(values[0]), values[-1]) if axis.span > 60 else values[:-1]
+    return values[~axis.unrecorded(axis.margin.to_unit(values))]
 
 
 def _observed(seen: Array, most: int) -> Array:
@@ -103,9 +105,6 @@ class Answer:
                 after = ({self.key: key} if with_key else {}) | dict(zip(RESULTS, triple, strict=True))
                 frames.append(pd.DataFrame(before | distinct_columns(part.X, [*before, *after]) | after))
         return pd.concat(frames, ignore_index=True)
-
-
-RESULTS = ("estimate", "lower", "upper")
 
 
 def distinct_columns(X: pd.DataFrame, taken: Sequence[str]) -> dict[str, pd.Series]:

@@ -15,8 +15,8 @@ import pandas as pd
 
 from xqcvx import __version__
 from xqcvx.cli.results import Section
-from xqcvx.estimators.base import SplineEstimator
-from xqcvx.estimators.results import Summary
+from xqcvx.estimators.base import SplineEstimator, fitted_model
+from xqcvx.fitted.results import Summary
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "cvxpy", "clarabel")
 _STYLE = """
@@ -42,7 +42,7 @@ _ASSUMPTIONS = (
 
 
 def page(
-    model: SplineEstimator,
+    model: SplineEstimator[Any],
     summary: Summary,
     sections: list[Section],
     account: list[str],
@@ -50,9 +50,9 @@ def page(
     args: Namespace,
 ) -> str:
     levels = [f"{level:.10g}" for level in args.quantile]
-    names = dict.fromkeys(covariate.name for covariate in model._fitted.schema.covariates)
+    names = dict.fromkeys(covariate.name for covariate in fitted_model(model).schema.covariates)
     title = (
-        f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {model._fitted.units.name}, given {_listed(names)}"
+        f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {fitted_model(model).response.name}, given {_listed(names)}"
     )
     source = "standard input" if args.file == "-" else args.file
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warned)
@@ -122,7 +122,7 @@ def _cell(value: Any) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.10g}" if 0.99 < value < 1 else f"{value:.4g}"
 
 
-def _settings(model: SplineEstimator, args: Namespace) -> str:
+def _settings(model: SplineEstimator[Any], args: Namespace) -> str:
     words = ["xqcvx", *args.argv]
     command = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
     settings = ", ".join(f"{name}={value!r}" for name, value in model.get_params().items())

@@ -12,11 +12,16 @@ from matplotlib.figure import Figure
 from xqcvx._types import Array
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Answer, Slice
-from xqcvx.estimators.base import SplineEstimator
+from xqcvx.cli.year import Year
+from xqcvx._messages import for_command_line
+from xqcvx.basis.linear import Linear
+from xqcvx.fitted.model import uncrossed
+from xqcvx.plots.effects import draw_effects
+from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.plots import plot_diagnostics, plot_fit, style
+from xqcvx.plots import plot_fit, style
 from xqcvx.plots.axis import term_axes
-from xqcvx.plots.curves import band_name, draw_along, draw_effects, draw_fit, uncrossed
+from xqcvx.plots.curves import band_name, draw_along, draw_fit
 
 _CLUSTERING = (
     "The period counts single observations: the T-year level is passed by one observation in T years on average. "
@@ -44,7 +49,7 @@ def png(figure: Figure, dpi: int = 130) -> bytes:
     return buffer.getvalue()
 
 
-def curve_figure(model: SplineEstimator, parts: list[Slice], args: Namespace) -> tuple[Answer, Figure]:
+def curve_figure(model: SplineEstimator[Any], parts: list[Slice], args: Namespace) -> tuple[Answer, Figure]:
     options = {"confidence": args.confidence, "simultaneous": args.simultaneous, "method": args.band}
     answer = grids.tabulate(parts, "quantile", args.quantile, lambda X, q: model.band(X, quantile=q, **options))
     answer = replace(answer, values=[uncrossed(values) for values in answer.values])
@@ -52,24 +57,24 @@ def curve_figure(model: SplineEstimator, parts: list[Slice], args: Namespace) ->
     known = {part.axis.index: (part, values) for part, values in zip(parts, answer.values, strict=True)}
     if not all(part.is_term for part in parts):
         known = {}
-    along = term_axes(model)
+    along = term_axes(fitted_model(model))
     figure, axes = style.panels(Figure(), len(along))
     for ax, axis in zip(axes, along, strict=True):
         if known:
             part, values = known[axis.index]
             name = band_name(args.confidence, args.simultaneous)
-            draw_fit(model, ax, axis, part.unit, dict(zip(answer.keys, values, strict=True)), name)
+            draw_fit(fitted_model(model), ax, axis, part.unit, dict(zip(answer.keys, values, strict=True)), name)
         else:
-            plot_fit(model, ax, term=axis.index, quantiles=answer.keys, **options)
+            plot_fit(fitted_model(model), ax, term=axis.index, quantiles=answer.keys, **options)
     return answer, figure
 
 
 def curve_section(
-    model: SplineEstimator, parts: list[Slice], answer: Answer, figure: Figure, args: Namespace
+    model: SplineEstimator[Any], parts: list[Slice], answer: Answer, figure: Figure, args: Namespace
 ) -> Section:
-    level = model._fitted.level
+    level = fitted_model(model).level
     text = [
-        f"At each x, a share of {min(level, 1 - level):.10g} of the values of {model._fitted.units.name} is "
+        f"At each x, a share of {min(level, 1 - level):.10g} of the values of {fitted_model(model).response.name} is "
         f"estimated to lie {'above' if level >= 0.5 else 'below'} the {level:.10g} curve. The "
         f"{band_name(args.confidence, args.simultaneous)} is the uncertainty of the curve "
         f"{'along its whole length' if args.simultaneous else 'at each x on its own'}, not a range for new values."
@@ -90,25 +95,22 @@ def curve_section(
     return section
 
 
-def effects_section(model: SplineEstimator, args: Namespace) -> Section:
+def effects_section(model: SplineEstimator[Any], args: Namespace) -> Section:
     tables = model.partial_effects(args.confidence, simultaneous=args.simultaneous, method=args.band)
     frames = []
-    for axis in term_axes(model):
-        table = tables[axis.block.label].set_axis(["value", *grids.RESULTS], axis=1)
+    for axis in term_axes(fitted_model(model)):
+        table = tables[axis.label].set_axis(["value", *grids.RESULTS], axis=1)
         if axis.is_cyclic:
             unit = np.linspace(0.0, 1.0, len(table))
-            table = table.assign(value=axis.block.span * unit)[~axis.unrecorded(unit)]
-        frames.append(table.astype({"value": object}).assign(term=axis.block.label)[["term", *table]])
+            table = table.assign(value=axis.span * unit)[~axis.unrecorded(unit)]
+        frames.append(table.astype({"value": object}).assign(term=axis.label)[["term", *table]])
     text = (
         "How the quantile moves with each term while the others stay at typical values, measured from its average "
         "over the rows. Ticks along the bottom mark the percentiles of the data."
     )
-    figure = draw_effects(model, tables, band_name(args.confidence, args.simultaneous), Figure())
-    trends = [
-        _trend(axis.block.label, tables[axis.block.label], args)
-        for axis in term_axes(model)
-        if axis.block.term.kind == "linear"
-    ]
+    figure = draw_effects(fitted_model(model), tables, band_name(args.confidence, args.simultaneous), Figure())
+    lines = [block.label for block in fitted_model(model).design.blocks if isinstance(block.term, Linear)]
+    trends = [_trend(label, tables[label], args) for label in lines]
     files = {"effects.csv": pd.concat(frames)}
     return Section("Effect of each term", [text, *trends], png(figure), files=files, printed=trends)
 
@@ -129,9 +131,10 @@ def _trend(label: str, table: pd.DataFrame, args: Namespace) -> str:
 
 
 def return_section(
-    model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace, per_year: float, dates: Any, source: str
+    model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace, year: Year
 ) -> Section:
-    periods, name = sorted(set(args.return_period)), model._fitted.units.name
+    per_year, dates, source = year
+    periods, name = sorted(set(args.return_period)), fitted_model(model).response.name
     band = model.overall_return_level(periods, per_year=per_year, dates=dates, confidence=args.confidence)
     overall = band.to_frame().assign(period_years=periods)[["period_years", *grids.RESULTS]]
     conditional = grids.tabulate(
@@ -140,12 +143,12 @@ def return_section(
         periods,
         lambda X, period: model.return_level(X, period, per_year=per_year, confidence=args.confidence),
     )
-    year = f"A year has {per_year:,.5g} observations. {source}"
+    length = f"A year has {per_year:,.5g} observations. {source}"
     text = [
         f"The table has the overall levels, with x varying as it did in the data, and their "
         f"{style.percent(args.confidence)} intervals. Under a trend they describe the record as a whole, not its end. "
         "The figure has the conditional levels: what they would be if every observation of the year had that x.",
-        year,
+        length,
         _CLUSTERING,
     ]
     printed = [f"Return levels of {name} over all x, with {style.percent(args.confidence)} intervals"]
@@ -156,17 +159,17 @@ def return_section(
         _along(parts, conditional, name, "conditional {:,.6g}-year level", args.confidence),
         overall,
         {"return_levels.csv": overall, "conditional_return_levels.csv": conditional.to_frame(parts)},
-        [*printed, year, _CLUSTERING],
+        [*printed, length, _CLUSTERING],
         {"per_year": per_year, "return_levels": overall.to_dict("records")},
         "Overall levels, for the whole record:",
     )
 
 
-def exceedance_section(model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace) -> Section:
+def exceedance_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace) -> Section:
     answer = grids.tabulate(
         parts, "value", args.exceed, lambda X, v: model.exceedance_probability(X, v, args.confidence)
     )
-    name, side = model._fitted.units.name, "above" if model._fitted.level >= 0.5 else "below"
+    name, side = fitted_model(model).response.name, "above" if fitted_model(model).level >= 0.5 else "below"
     text = f"The probability that one observation of {name} lies {side} the value, given x."
     if any((values[:, 0] == 0).any() for values in answer.values):
         text += " Zero means beyond the fitted end of a bounded tail: too small to estimate, not impossible."
@@ -176,11 +179,11 @@ def exceedance_section(model: ExtrapolatingEstimator, parts: list[Slice], args: 
     return section
 
 
-def shortfall_section(model: ExtrapolatingEstimator, parts: list[Slice], args: Namespace) -> Section:
+def shortfall_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace) -> Section:
     answer = grids.tabulate(
         parts, "quantile", args.quantile, lambda X, q: model.expected_shortfall(X, args.confidence, quantile=q)
     )
-    name = model._fitted.units.name
+    name = fitted_model(model).response.name
     text = f"The mean of {name} beyond the quantile, given x. It is infinite where the tail index is 1 or more."
     figure = _along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
     section = Section("Expected shortfall", [text], figure, files={"shortfall.csv": answer.to_frame(parts)})
@@ -224,22 +227,22 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
     return png(figure)
 
 
-def diagnostics_section(model: ExtrapolatingEstimator, args: Namespace, per_year: float | None, dates: Any) -> Section:
+def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace, year: Year) -> Section:
     text = (
         "If the tail model is right, the excesses follow the line of the QQ plot, the index is level within its "
         "intervals, the observed return levels follow the curve, and the share of exceedances stays within its "
         "limits along x. A few points fall outside pointwise limits by chance."
     )
-    figure = plot_diagnostics(model, confidence=args.confidence, per_year=per_year, dates=dates, figure=Figure())
+    figure = model.plot_diagnostics(confidence=args.confidence, per_year=year.per_year, dates=year.dates, figure=Figure())
     return Section("Diagnostics", [text], png(figure))
 
 
-def index_section(model: ExtrapolatingEstimator) -> Section:
+def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
     title = "Is the tail index constant?"
     try:
         test = model.test_constant_index()
     except ValueError as error:
-        return Section(title, [f"It could not be tested. {error}"], facts={"index_test": None})
+        return Section(title, [f"It could not be tested. {for_command_line(error)}"], facts={"index_test": None})
     verdict = "evidence that it varies with x" if test.p_value < 0.05 else "no clear evidence that it varies with x"
     p_value = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
     text = [
@@ -250,7 +253,7 @@ def index_section(model: ExtrapolatingEstimator) -> Section:
         else "This model lets the index vary, so nothing needs changing.",
     ]
     printed = f"Test of a constant tail index: {p_value}, {verdict}"
-    if model._fitted.fit.sample.groups is None:
+    if fitted_model(model).support.n_groups is None:
         text.append("The test assumes independent rows; with dependent ones its p-value is too small.")
         printed += " (if the rows are independent)"
     return Section(title, text, printed=[printed], facts={"index_test": vars(test)})

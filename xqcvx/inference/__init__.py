@@ -1,1 +1,1 @@
-"""Bias, covariance, bands and tests."""
+"""Errors, bands, the bootstrap and inversion, for any model."""

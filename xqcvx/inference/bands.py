@@ -1,23 +1,23 @@
 """Pointwise and simultaneous limits, from a linearisation or from the bootstrap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
 from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
-from xqcvx.inference.linearised import Fit, Linearised, bend
-from xqcvx.smoothing.sample import Sample
+from xqcvx.inference.linearised import Linearised, Refittable, bend
 
 _DRAWS = 4000
 _CHUNK = 500  # points linearised at once, which bounds the memory
-_CONTINUATION_STEP = 1e-6
 
 
-@dataclass(frozen=True)
-class Limits:
+Fit = TypeVar("Fit", bound=Refittable)
+
+
+class Limits(NamedTuple):
     """A band in standardised units."""
 
     estimate: Array
@@ -27,11 +27,11 @@ class Limits:
     std_error: Array
 
 
-def critical_value(normal: float, sample: Sample) -> float:
+def critical_value(normal: float, n_groups: int | None) -> float:
     """Widen a normal critical value to Student's t when the variance rests on few groups."""
-    if sample.groups is None:
+    if n_groups is None:
         return normal
-    return float(-special.stdtrit(int(sample.groups.max()), special.ndtr(-normal)))
+    return float(-special.stdtrit(n_groups - 1, special.ndtr(-normal)))
 
 
 def pointwise_critical(confidence: float) -> float:
@@ -50,7 +50,7 @@ def limits_of(expansion: Linearised, critical: float) -> Limits:
 def plug_in_limits(
     linearise: Callable[[Array], Linearised],
     index: Array,
-    sample: Sample,
+    n_groups: int | None,
     confidence: float,
     simultaneous: bool,
 ) -> Limits:
@@ -69,7 +69,7 @@ def plug_in_limits(
             largest = np.maximum(largest, np.abs(directions @ draws).max(axis=0, initial=0.0))
     critical = max(pointwise_critical(confidence), float(np.quantile(largest, confidence)))
     estimate, bias, std_error, curvature = np.concatenate(summaries, axis=1)
-    return limits_of(Linearised(estimate, bias, std_error[:, None], curvature), critical_value(critical, sample))
+    return limits_of(Linearised(estimate, bias, std_error[:, None], curvature), critical_value(critical, n_groups))
 
 
 def bootstrap_limits(
@@ -103,7 +103,7 @@ def bootstrap_limits(
         halves = np.where(draws > middle, high - middle, middle - low)
         moves = np.abs(draws - middle) / np.maximum(halves, 0.25 * (high - low) + 1e-9)
         stretch = max(stretch, float(np.quantile(np.nan_to_num(moves).max(axis=1), confidence)))
-    stretch *= critical_value(normal, sample) / normal
+    stretch *= critical_value(normal, sample.n_groups) / normal
     limits = (
         np.minimum(middle + stretch * (low - middle), estimate),
         np.maximum(middle + stretch * (high - middle), estimate),
@@ -112,38 +112,3 @@ def bootstrap_limits(
     )
     lost = np.where(np.isfinite(estimate), 1 - finite.mean(axis=0), 0.0)
     return Limits(estimate, *(np.where(usable, limit, np.nan) for limit in limits)), lost
-
-
-def _continuation(fit: Fit, points: Array) -> tuple[Array, Array, Array, Array]:
-    """The nearest points in range; which were moved; points just inside those; and the lever between."""
-    inside = fit.sample.design.clamp(points)
-    distance = np.abs(points - inside).max(axis=1)
-    outside = np.flatnonzero(distance > 0)
-    lever = distance[outside] / _CONTINUATION_STEP
-    return inside, outside, inside[outside] - (points - inside)[outside] / lever[:, None], lever
-
-
-def continued(fit: Fit, points: Array, evaluate: Callable[[Array, Array], Array]) -> Array:
-    """Values that continue along their tangent outside the range. `evaluate` also gets the row numbers."""
-    inside, outside, behind, lever = _continuation(fit, points)
-    values = evaluate(inside, np.arange(len(points)))
-    finite = np.isfinite(values[outside])
-    if finite.any():
-        outside = outside[finite]
-        values[outside] += lever[finite] * (values[outside] - evaluate(behind[finite], outside))
-    return values
-
-
-def continued_expansion(fit: Fit, points: Array, linearise: Callable[[Array, Array], Linearised]) -> Linearised:
-    inside, outside, behind, lever = _continuation(fit, points)
-    edge = linearise(inside, np.arange(len(points)))
-    if len(outside):
-        inner = linearise(behind, outside)
-        with np.errstate(invalid="ignore"):
-            edge.estimate[outside] += np.nan_to_num(lever * (edge.estimate[outside] - inner.estimate))
-            edge.bias[outside] += lever * (edge.bias[outside] - inner.bias)
-            before = edge.std_error[outside]
-            edge.loadings[outside] += lever[:, None] * (edge.loadings[outside] - inner.loadings)
-        # Keep the band's lopsidedness as it is at the edge.
-        edge.curvature[outside] *= before / np.maximum(edge.std_error[outside], 1e-300)
-    return edge

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.smoothing.sample import Sample
+from xqcvx.data.sample import Sample
 
 
 def extremal_index(exceeds: Array) -> float:

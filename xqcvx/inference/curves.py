@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xqcvx._types import Array
+from xqcvx.data.sample import Sample
 from xqcvx.inference.linearised import covariance_root
 from xqcvx.smoothing.dependence import group_scores
-from xqcvx.smoothing.sample import Sample
-from xqcvx.smoothing.selection import Curve, quantile_scores
+from xqcvx.smoothing.quantile_curve import QuantileCurve, quantile_scores
 from xqcvx.solvers.newton import solve_positive
 
 
@@ -37,7 +37,7 @@ def score_mixing(levels: Array) -> Array:
     return covariance_root(np.minimum.outer(levels, levels) - np.outer(levels, levels))
 
 
-def plug_in_errors(sample: Sample, curves: list[Curve], densities: Iterable[Array]) -> CurveErrors:
+def plug_in_errors(sample: Sample, curves: list[QuantileCurve], densities: Iterable[Array]) -> CurveErrors:
     """Each curve's shrinkage bias, and the sampling error of the curve with that bias removed.
 
     With H = Z' diag(f) Z + 2 lambda P and A = H^-1 2 lambda P, the bias is -Ab. Estimating it from
@@ -48,7 +48,7 @@ def plug_in_errors(sample: Sample, curves: list[Curve], densities: Iterable[Arra
     root = covariance_root(columns.gram(weights**2))
     biases, responses, edfs = [], [], []
     for curve, density in zip(curves, densities, strict=True):
-        hessian, penalty = columns.gram(weights * density), 2 * sample.ridge(curve.lams)
+        hessian, penalty = columns.gram(weights * density), 2 * sample.design.ridge(curve.lams)
         # A direction that neither data nor penalty holds must get a vast variance, not none.
         faint = 1e-11 * hessian[0, 0] * (penalty < 1e-11 * hessian[0, 0])
         inverse = solve_positive(hessian + np.diag(penalty + faint), np.eye(size))
@@ -56,7 +56,7 @@ def plug_in_errors(sample: Sample, curves: list[Curve], densities: Iterable[Arra
         edfs.append(np.einsum("ij,ji->i", inverse, hessian))
         noise = root
         if sample.groups is not None:
-            scores = weights * quantile_scores(sample.response - columns @ curve.theta, curve.level)
+            scores = weights * quantile_scores(curve.residuals(sample), curve.level)
             noise = group_scores(columns, scores, sample.groups, edfs[-1].sum()).T
         dispersion = np.sum((inverse @ noise) * noise) / edfs[-1].sum()
         unseen = shrinkage @ inverse * np.sqrt(penalty) + inverse * np.sqrt(faint)

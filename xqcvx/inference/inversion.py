@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from xqcvx._types import Array
-from xqcvx.inference.linearised import Fit, Linearised, Target
-from xqcvx.smoothing.sample import representative
+from xqcvx.data.sample import representative
+from xqcvx.inference.linearised import Linearised, Quantiles, Target
 
 _FURTHEST = 36.0  # a probability of 2e-16, the least that can be subtracted from one
 _KEPT = 1000
@@ -54,7 +54,7 @@ def crossing(function: RowFunction, values: Array, start: Array, tolerance: floa
     return result
 
 
-def exceedance_logits(fit: Fit, points: Array, values: Array, start: Array) -> Array:
+def exceedance_logits(fit: Quantiles, points: Array, values: Array, start: Array) -> Array:
     """t at which each point's quantile equals its value."""
     return crossing(lambda rows, t: fit.evaluate(points[rows], Target("quantile", expit(-t))), values, start)
 
@@ -71,7 +71,7 @@ def averaging_points(points: Array, weights: Array, heights: Array) -> tuple[Arr
     return np.vstack([kept for kept, _ in thinned]), np.concatenate(shares) / weights.sum()
 
 
-def overall_quantile(fit: Fit, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
+def overall_quantile(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
     """The value exceeded with probability `tail` on average over the points, and each point's probability.
 
     Its error is the average error of the conditional quantiles that pass through it, weighted by

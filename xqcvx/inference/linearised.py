@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.smoothing.sample import Sample
+from xqcvx.data.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,10 @@ class Target:
 
     kind: str
     tail: Any = 0.5
+
+    def at(self, rows: Array) -> "Target":
+        """For some of the points."""
+        return Target(self.kind, self.tail[rows]) if np.ndim(self.tail) else self
 
 
 @dataclass(frozen=True)
@@ -43,19 +47,17 @@ class Linearised:
         return Linearised(matrix @ self.estimate, matrix @ self.bias, matrix @ self.loadings, curvature)
 
 
-class Fit(Protocol):
-    """A fitted model in standardised units, whose tail of interest is the upper one."""
-
+class Refittable(Protocol):
     @property
     def sample(self) -> Sample: ...
 
+    def resampled(self, counts: Array) -> Self: ...
+
+
+class Quantiles(Protocol):
     def evaluate(self, points: Array, target: Target) -> Array: ...
 
     def linearise(self, points: Array, target: Target) -> Linearised: ...
-
-    def resampled(self, counts: Array) -> Self:
-        """A refit with each row repeated `counts` times, smoothed less so that its bias is small."""
-        ...
 
 
 def bend(error: Array, curvature: Array) -> Array:

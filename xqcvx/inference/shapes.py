@@ -9,6 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
+from xqcvx.data.arrays import distinct_rows
 
 _GRID_SIZES = {1: 401, 2: 61, 3: 21}
 _CURVED = ("convex", "concave")
@@ -16,13 +17,13 @@ _CURVED = ("convex", "concave")
 
 def shaped_blocks(design: Design) -> list[int]:
     """Monotone terms first: a convex hull taken afterwards keeps them monotone."""
-    shaped = [j for j, block in enumerate(design.blocks) if block.term.shape]
-    if len(shaped) > len(_GRID_SIZES) or sum(design.blocks[j].term.shape in _CURVED for j in shaped) > 1:
+    shaped = [j for j, block in enumerate(design.blocks) if block.shape]
+    if len(shaped) > len(_GRID_SIZES) or sum(design.blocks[j].shape in _CURVED for j in shaped) > 1:
         raise ValueError(
             f"An extrapolated curve can take at most {len(_GRID_SIZES)} shapes in terms, and only one that is "
             "convex or concave; drop a shape, or use QuantileSpline."
         )
-    return sorted(shaped, key=lambda j: design.blocks[j].term.shape in _CURVED)
+    return sorted(shaped, key=lambda j: design.blocks[j].shape in _CURVED)
 
 
 def projected(design: Design, points: Array, evaluate: Callable[[Array], Array]) -> Array:
@@ -33,18 +34,19 @@ def projected(design: Design, points: Array, evaluate: Callable[[Array], Array])
     axes = [np.linspace(0, 1, _GRID_SIZES[len(shaped)])] * len(shaped)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     others = points.copy()
-    others[:, shaped] = 0.0
-    settings, setting_of = np.unique(others, axis=0, return_inverse=True)
+    along = [design.margins_of(j)[0] for j in shaped]
+    others[:, along] = 0.0
+    settings, setting_of = distinct_rows(others)
     values = np.empty(len(points))
     for number, setting in enumerate(settings):
         nodes = np.tile(setting, (grid[..., 0].size, 1))
-        nodes[:, shaped] = grid.reshape(-1, len(shaped))
+        nodes[:, along] = grid.reshape(-1, len(shaped))
         surface = evaluate(nodes).reshape(grid.shape[:-1])
         for axis, j in enumerate(shaped):
-            impose = partial(_impose, shape=design.blocks[j].term.shape, recentre=len(shaped) == 1)
+            impose = partial(_impose, shape=design.blocks[j].shape, recentre=len(shaped) == 1)
             surface = np.apply_along_axis(impose, axis, surface)
         mine = setting_of == number
-        values[mine] = RegularGridInterpolator(axes, surface)(points[mine][:, shaped])
+        values[mine] = RegularGridInterpolator(axes, surface)(points[mine][:, along])
     return values
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from xqcvx._types import Array
 from xqcvx.basis.bspline import SplineBasis
+from xqcvx.inference import hill
 from xqcvx.inference.curves import CurveErrors, score_mixing
 from xqcvx.inference.linearised import Linearised, covariance_root
-from xqcvx.tails import hill
 
 _NODES = 12  # Gauss nodes a segment; exact for G(1) up to degree 11
 
@@ -88,13 +88,14 @@ class Setting:
     def _gram(self, x: Array, weights: Array) -> Array:
         return self._spline.rows(self._unit(x)).gram(np.broadcast_to(weights, len(x)))
 
-    def _lam(self, tau: float) -> float:
-        return self.lam(tau) if callable(self.lam) else self.lam
-
     def _height(self, tau: float, x: Array) -> Array:
         """h(x) q(tau). The paper has it positive; an estimate need not be, so its size is used."""
         heights = np.abs(self.quantile_function(tau, x) - (self.location(x) if self.location else 0.0))
         return np.maximum(heights, 1e-9 * heights.max() + 1e-300)
+
+
+def lam_at(setting: Setting, tau: float) -> float:
+    return setting.lam(tau) if callable(setting.lam) else setting.lam
 
 
 def gram(setting: Setting, h: Callable[[Array], Array] | None = None) -> Array:
@@ -109,7 +110,7 @@ def error_quantile(setting: Setting, tau: float) -> float:
 
 
 def penalty_weight(setting: Setting, tau: float) -> float:
-    return setting._lam(tau) * error_quantile(setting, tau) / ((1 - tau) * len(setting.x))
+    return lam_at(setting, tau) * error_quantile(setting, tau) / ((1 - tau) * len(setting.x))
 
 
 def lambda_matrix(setting: Setting, tau: float, printed: bool) -> Array:

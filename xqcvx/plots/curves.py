@@ -1,18 +1,20 @@
-"""The fitted curves over the data, and each term's effect."""
+"""The fitted curves over the data."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from xqcvx._sequences import golden
 from xqcvx._types import Array
-from xqcvx.estimators import effects
-from xqcvx.estimators.assembly import check_count
-from xqcvx.estimators.base import BandOptions, SplineEstimator
+from xqcvx.data.checks import check_count, check_levels
+from xqcvx.fitted import bands, effects
+from xqcvx.fitted.bands import BandOptions
+from xqcvx.fitted.model import FittedModel, uncrossed
+from xqcvx.models.base import Fit
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, find_axis, held_fixed, term_axes
+from xqcvx.plots.axis import TermAxis, find_axis, held_fixed
 
 _DRAWN_IN_FULL = 50_000
 _CELLS, _ROWS_IN_CELL = 300, 4
@@ -21,7 +23,7 @@ _ADJUSTED = " Dots are not measured values: each is this curve plus the row's di
 
 
 def plot_fit(
-    model: SplineEstimator,
+    model: FittedModel[Fit],
     ax: Axes | None = None,
     *,
     term: str | int | None = None,
@@ -33,6 +35,7 @@ def plot_fit(
     n_points: int = 200,
     n_boot: int = 200,
     random_state: Any = 0,
+    n_jobs: int | None = None,
 ) -> Axes:
     """The data, and the curve with its band at the model's level or at each of `quantiles`.
 
@@ -40,13 +43,12 @@ def plot_fit(
     stay at typical values. Each row is then drawn at its own distance from the curve.
     """
     axis = find_axis(model, term)
-    sample, options = model._fitted.fit.sample, BandOptions(confidence, simultaneous, method, n_boot, random_state)
-    unit = effects.term_grid(sample, axis.index, check_count(n_points, "n_points", 2))
-    unit = unit[~axis.unrecorded(unit)]
-    points = effects.slice_points(sample, axis.index, unit)
-    levels = [model._fitted.level] if quantiles is None else sorted(set(model._levels(quantiles)))
-    bands = [model._band(points, model._target(level), options) for level in levels]
-    curves = dict(zip(levels, uncrossed(np.array([[b.estimate, b.lower, b.upper] for b in bands])), strict=True))
+    options = BandOptions(confidence, simultaneous, method, n_boot, random_state, n_jobs)
+    unit = axis.grid(check_count(n_points, "n_points", 2))
+    points = effects.slice_points(model, [axis.index], unit)
+    levels = [model.level] if quantiles is None else sorted(set(check_levels(quantiles)))
+    found = [bands.band(model, points, model.target(level), options) for level in levels]
+    curves = dict(zip(levels, uncrossed(np.array([[b.estimate, b.lower, b.upper] for b in found])), strict=True))
     ax = style.new_axes(ax)
     draw_fit(model, ax, axis, unit, curves, band_name(confidence, simultaneous), data)
     return ax
@@ -56,16 +58,8 @@ def band_name(confidence: float, simultaneous: bool) -> str:
     return f"{style.percent(confidence)} {'simultaneous' if simultaneous else 'pointwise'} band"
 
 
-def uncrossed(values: Array) -> Array:
-    """Sort along the first axis, which holds rising levels, and leave each NaN in its place."""
-    result = np.moveaxis(values, 0, -1).copy()
-    ordered = np.sort(result, axis=-1)
-    result[~np.isnan(result)] = ordered[~np.isnan(ordered)]
-    return np.moveaxis(result, -1, 0)
-
-
 def draw_fit(
-    model: SplineEstimator,
+    model: FittedModel[Fit],
     ax: Axes,
     axis: TermAxis,
     unit: Array,
@@ -74,14 +68,13 @@ def draw_fit(
     data: bool = True,
 ) -> None:
     """`curves` holds the estimate and both limits at the places `unit`, for each level."""
-    state = model._fitted
-    is_slice = state.fit.sample.points.shape[1] > 1
+    is_slice, data = len(model.design.margins) > 1, data and model.fit.training is not None
     outermost = min(curves, key=lambda level: min(level, 1 - level))
     y, beyond = _rows(model, axis, outermost) if data else (np.zeros(0), np.zeros(0, dtype=bool))
     in_view = y
-    if is_slice:
+    if is_slice and data:
         # A shift can carry the bulk of the rows far past anything observed, which is of no interest.
-        seen = state.units.to_user(state.fit.sample.response)
+        seen = model.response.to_user(model.fit.sample.response)
         in_view = np.maximum(y, seen.min()) if outermost >= 0.5 else np.minimum(y, seen.max())
     ax.set_ylim(_limits(style.finite(in_view), np.array(list(curves.values()))))
 
@@ -93,9 +86,11 @@ def draw_fit(
         notes += draw_along(ax, axis, unit, values, style.COLOURS[j % len(style.COLOURS)], names, j, len(curves))
     if data:
         side = "above" if outermost >= 0.5 else "below"
-        notes += _draw_rows(ax, axis, y, beyond, f"{side} the {outermost:.10g} curve", is_slice)
+        notes += _draw_rows(
+            ax, axis, model.fit.sample.points[:, axis.index], y, beyond, f"{side} the {outermost:.10g} curve", is_slice
+        )
     axis.decorate(ax)
-    style.label(ax, y=state.units.name)
+    style.label(ax, y=model.response.name)
     if not is_slice or axis.index == 0 or len(ax.figure.axes) == 1:
         style.legend_above(ax, 2 if is_slice or len(curves) > 1 else 4)
     style.footnote(ax, list(dict.fromkeys(notes)))
@@ -139,25 +134,25 @@ def draw_along(
     return notes + style.draw_band(ax, x, list(values), discrete=axis.is_discrete, colour=colour, names=names)
 
 
-def _rows(model: SplineEstimator, axis: TermAxis, level: float) -> tuple[Array, Array]:
+def _rows(model: FittedModel[Fit], axis: TermAxis, level: float) -> tuple[Array, Array]:
     """Where to draw each row, and whether it lies beyond the curve."""
-    sample, units, target = model._fitted.fit.sample, model._fitted.units, model._target(level)
-    distinct, position = np.unique(axis.unit, return_inverse=True)
-    on_slice = model._values(effects.slice_points(sample, axis.index, distinct), target)[position]
+    sample, response, target = model.fit.sample, model.response, model.target(level)
+    distinct, position = np.unique(sample.points[:, axis.index], return_inverse=True)
+    on_slice = model.values(effects.slice_points(model, [axis.index], distinct), target)[position]
     if sample.points.shape[1] == 1:
         y, residuals = sample.response, sample.response - on_slice
     else:
-        residuals = sample.response - model._values(sample.points, target)
+        residuals = sample.response - model.values(sample.points, target)
         y = on_slice + residuals
-    outwards = np.sign(units.scale) * (1 if level >= 0.5 else -1)
-    return units.to_user(y), outwards * residuals > 1e-6
+    outwards = np.sign(response.scale) * (1 if level >= 0.5 else -1)
+    return response.to_user(y), outwards * residuals > 1e-6
 
 
-def _draw_rows(ax: Axes, axis: TermAxis, y: Array, beyond: Array, where: str, shifted: bool) -> list[str]:
+def _draw_rows(ax: Axes, axis: TermAxis, unit: Array, y: Array, beyond: Array, where: str, shifted: bool) -> list[str]:
     (low, high), n = ax.get_ylim(), len(y)
-    x = axis.position(axis.unit)
+    x = axis.position(unit)
     if axis.is_discrete:
-        x = x + 0.6 * (np.arange(n) * 0.6180339887498949 % 1 - 0.5)
+        x = x + 0.6 * (golden(np.arange(n)) - 0.5)
     drawn = (y >= low) & (y <= high)
     notes = []
     if n > _DRAWN_IN_FULL:
@@ -192,43 +187,3 @@ def _thinned(x: Array, y: Array) -> Array:
     keep = np.empty(len(x), dtype=bool)
     keep[order] = np.arange(len(x)) - np.searchsorted(cells[order], cells[order]) < _ROWS_IN_CELL
     return keep
-
-
-def plot_partial_effects(
-    model: SplineEstimator,
-    *,
-    confidence: float = 0.95,
-    simultaneous: bool = False,
-    method: str = "plugin",
-    n_points: int = 100,
-    figure: Figure | None = None,
-) -> Figure:
-    """A panel for each term of `model.partial_effects`, all on one scale so that their sizes compare."""
-    tables = model.partial_effects(confidence, simultaneous=simultaneous, method=method, n_points=n_points)
-    return draw_effects(model, tables, band_name(confidence, simultaneous), figure)
-
-
-def draw_effects(model: SplineEstimator, tables: Mapping[str, Any], band: str, figure: Figure | None) -> Figure:
-    state, curves = model._fitted, []
-    for axis in term_axes(model):
-        values = tables[axis.block.label][["estimate", "lower", "upper"]].to_numpy().T
-        unit = effects.term_grid(state.fit.sample, axis.index, values.shape[1])
-        recorded = ~axis.unrecorded(unit)
-        curves.append((axis, unit[recorded], values[:, recorded]))
-    widths = style.finite(np.zeros(1), *(values[2] - values[1] for *_, values in curves))
-    core = style.finite(np.median(widths) * np.array([-0.5, 0.5]), *(values[0] for *_, values in curves))
-    limits = style.view_limits(core, style.finite(*(values for *_, values in curves)), 0.6)
-
-    figure, axes = style.panels(figure, len(curves))
-    for ax, (axis, unit, values) in zip(axes, curves, strict=True):
-        ax.set_ylim(limits)
-        ax.axhline(0.0, color=style.GREY, linewidth=0.8)
-        notes = draw_along(ax, axis, unit, values)
-        if not axis.is_discrete:
-            rug = axis.position(np.unique(np.quantile(axis.unit, np.linspace(0, 1, 101), method="nearest")))
-            ax.vlines(rug, 0, 0.02, color=style.GREY, linewidth=0.6, transform=ax.get_xaxis_transform())
-        axis.decorate(ax)
-        style.label(ax, y=f"effect on {state.units.name}", title=axis.block.label)
-        style.footnote(ax, notes)
-    figure.suptitle(f"Effects on the {state.level:.10g} quantile, each with its {band}", fontsize="medium")
-    return figure

@@ -3,22 +3,20 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from xqcvx.estimators import diagnostics
-from xqcvx.estimators.assembly import check_level
-from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.estimators.tail import TailSpline
-from xqcvx.estimators.weissman import WeissmanSpline
+from xqcvx.data.checks import check_level
+from xqcvx.fitted import diagnostics
+from xqcvx.fitted.diagnostics import Model
 from xqcvx.plots import style
 from xqcvx.plots.axis import TermAxis, find_axis, term_axes
-from xqcvx.plots.tuning import plot_index_path
 
 
 def plot_diagnostics(
-    model: ExtrapolatingEstimator,
+    model: Model,
     *,
     confidence: float = 0.95,
     term: str | int | None = None,
@@ -37,11 +35,8 @@ def plot_diagnostics(
     levels = diagnostics.return_levels(model, confidence, per_year, dates)
     figure, (qq, stability, returns, *rates) = style.panels(figure, 3 + len(along))
     _qq(qq, excesses, confidence)
-    if isinstance(model, WeissmanSpline):
-        plot_index_path(model, stability, confidence=confidence)
-    elif isinstance(model, TailSpline):
-        _thresholds(stability, model, confidence)
-    _return_levels(returns, levels, model._fitted.units.name, confidence)
+    plot_index_path(model, stability, confidence=confidence)
+    _return_levels(returns, levels, model.response.name, confidence)
     for ax, axis in zip(rates, along, strict=True):
         _rates(ax, excesses, axis, confidence)
     return figure
@@ -71,8 +66,36 @@ def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
     style.footnote(ax, notes)
 
 
-def _thresholds(ax: Axes, model: TailSpline, confidence: float) -> None:
-    table = diagnostics.index_over_thresholds(model, confidence)
+def plot_index_path(
+    model: Model, ax: Axes | None = None, *, max_k: int | None = None, confidence: float = 0.95
+) -> Axes:
+    """The index from more and more rows, with approximate intervals: against k, or for each threshold."""
+    table, ax = diagnostics.index_stability(model, confidence, max_k), style.new_axes(ax)
+    if "k" in table:
+        _over_k(ax, table, confidence, model.fit.cause_of_nan)
+    else:
+        _over_thresholds(ax, table, confidence)
+    return ax
+
+
+def _over_k(ax: Axes, path: pd.DataFrame, confidence: float, cause_of_nan: str) -> None:
+    style.label(ax, "number of levels k", "pooled tail index", "Stability of the tail index")
+    values = path[["tail_index", "lower", "upper"]].to_numpy().T
+    if np.isnan(values[0]).all():
+        style.empty(ax, f"The index is undefined at every k. {cause_of_nan}")
+        return
+    ax.set_ylim(style.view_limits(np.append(values[0], values[1:, len(path) // 4 :]), values, 0.3))
+    names = "estimate", f"approximate {style.percent(confidence)} interval"
+    notes = style.draw_band(ax, path["k"].to_numpy(), list(values), names=names)
+    for k in path["k"][path["is_chosen"]]:
+        ax.axvline(k, color=style.ACCENT, linestyle="--", linewidth=1.2, label=f"k = {k}")
+    if undefined := path["share_undefined"].max():
+        notes.append(f"Up to {undefined:.0%} of x is left out, where the index is undefined.")
+    style.legend(ax)
+    style.footnote(ax, notes)
+
+
+def _over_thresholds(ax: Axes, table: pd.DataFrame, confidence: float) -> None:
     x, values = np.arange(len(table)), table[["tail_index", "lower", "upper"]].to_numpy().T
     low, high = style.view_limits(np.append(values, 0.0), values)
     ax.set_ylim(low, high + 0.15 * (high - low))

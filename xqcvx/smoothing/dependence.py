@@ -4,14 +4,8 @@ import numpy as np
 
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns
+from xqcvx.data.groups import merge_groups
 from xqcvx.solvers.newton import solve_positive
-
-MAX_GROUPS = 2000
-
-
-def merge_groups(groups: Array) -> Array:
-    """Unions of independent groups are independent, and this many measure a variance to about 3%."""
-    return groups % MAX_GROUPS
 
 
 def group_scores(columns: Columns, scores: Array, groups: Array, edf: float) -> Array:

@@ -1,97 +1,80 @@
-"""Smoothness from an approximate marginal likelihood, averaged over rather than maximised.
+"""A quantile curve's lambdas from an approximate marginal likelihood, averaged over rather than maximised.
 
-Near a fit, the log-likelihood is about target'theta - theta' information theta / 2. Reading a penalty
-as a normal prior then gives the evidence for every smoothness in closed form. We take the one whose
-degrees of freedom equal their posterior mean. Unlike the maximiser, it never collapses to "no
-variation at all" on weak evidence, and it moves smoothly with the data.
+Reading a penalty as a normal prior gives the evidence for every smoothness in closed form. We take the one
+whose degrees of freedom equal their posterior mean. Unlike the maximiser, it never collapses to "no variation
+at all" on weak evidence, and it moves smoothly with the data.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from xqcvx._types import Array
+from xqcvx.basis.design import Design
+from xqcvx.data.sample import Sample
+from xqcvx.smoothing.density import density_at_curve
+from xqcvx.smoothing.dependence import design_effect
+from xqcvx.smoothing.grids import lam_for_edf
+from xqcvx.smoothing.learning import Quadratic, diagonalise, learn_penalty, log_evidence, marginalise
+from xqcvx.smoothing.quantile_curve import Path, QuantileCurve, quantile_scores, solve_curve
+from xqcvx.smoothing.tuning import Method
 from xqcvx.solvers.newton import solve_positive
 
 _GRID_SIZE = 64
 
 
-@dataclass(frozen=True)
-class Component:
-    """Coordinates with prior precision `shape / variance`."""
+class RoughnessPrior:
+    """The penalties as a prior, of which the `free` blocks' lambdas are learnt."""
 
-    index: Array
-    shape: Array
+    def __init__(self, design: Design, lams: Array, free: Array, most_edf: float, power: float) -> None:
+        self.design, self.lams, self.free, self.most_edf, self.power = design, lams.copy(), free, most_edf, power
+        self.paths: list[Path] = []
 
-
-@dataclass(frozen=True)
-class Evidence:
-    variances: Array
-    log_likelihood: Array
-    edf: Array
-    chosen: float
-
-
-class Prior:
-    """Independent normal priors on theta: fixed precisions, plus components whose variance is learnt."""
-
-    def __init__(self, components: list[Component], fixed: Array, variances: Array) -> None:
-        self.components, self.fixed, self.variances = components, fixed, np.array(variances, dtype=float)
-        self.evidence: list[Evidence] = []
-
-    @property
-    def precision(self) -> Array:
-        precision = self.fixed.copy()
-        for component, variance in zip(self.components, self.variances, strict=True):
-            precision[component.index] += component.shape / variance
-        return precision
-
-    def update(self, information: Array, target: Array, most_edf: float = np.inf) -> float:
-        """One sweep over the components, so the cost is linear in their number.
-
-        Returns the largest change in any component's degrees of freedom, relative to their square root.
-        """
-        self.evidence, change = [], 0.0
-        for c, component in enumerate(self.components):
-            own = marginalise(information, target, self.precision, component.index)
-            evidence = _evidence(*spectrum(*own, 1 / component.shape), most_edf)
-            logs = np.log([self.variances[c], evidence.chosen])
-            before, after = np.interp(logs, np.log(evidence.variances), evidence.edf)
+    def update(self, likelihood: Quadratic) -> float:
+        """One sweep over the blocks, so the cost is linear in their number."""
+        design, dispersion = self.design, likelihood.dispersion
+        information, target = likelihood.information / dispersion, likelihood.target / dispersion
+        self.paths, change = [], 0.0
+        for j in self.free.tolist():
+            mine = np.flatnonzero((design.owner == j) & (design.roughness > 0))
+            own = marginalise(information, target, 2 * design.ridge(self.lams) / dispersion, mine)
+            variances, evidence, edf, chosen = self._weigh(*diagonalise(*own, 1 / design.roughness[mine]))
+            before, after = np.interp(np.log([dispersion / (2 * self.lams[j]), chosen]), np.log(variances), edf)
             change = max(change, abs(after - before) / np.sqrt(1 + after))
-            self.variances[c] = evidence.chosen
-            self.evidence.append(evidence)
+            self.lams[j] = dispersion / (2 * chosen)
+            self.paths.append(Path(j, dispersion / (2 * variances), evidence.max() - evidence, edf))
         return change
 
-
-def marginalise(information: Array, target: Array, precision: Array, mine: Array) -> tuple[Array, Array]:
-    """The information and target of some coordinates, once the others are integrated out."""
-    others = np.ones(len(target), dtype=bool)
-    others[mine] = False
-    cross = information[others][:, mine]
-    gain = solve_positive(information[others][:, others] + np.diag(precision[others]), cross)
-    own = information[mine][:, mine]
-    # The slight ridge stands above the rounding error of the subtraction.
-    return own - cross.T @ gain + np.diag(1e-12 * np.abs(np.diag(own))), target[mine] - target[others] @ gain
-
-
-def spectrum(information: Array, target: Array, variances: Array) -> tuple[Array, Array]:
-    """Both in the basis where the prior is standard normal and the information diagonal."""
-    root = np.sqrt(variances)
-    strengths, rotation = np.linalg.eigh(information * np.outer(root, root))
-    floor = max(1e-12 * strengths[-1], 1e-200)
-    seen = strengths > floor
-    return np.where(seen, strengths, 1e-6 * floor), (target * root) @ rotation * seen
+    def _weigh(self, strengths: Array, signals: Array) -> tuple[Array, Array, Array, float]:
+        """A grid of prior variances, the log evidence and degrees of freedom of each, and the variance chosen."""
+        weakest = strengths[signals != 0].min(initial=strengths.max())
+        variances = np.geomspace(0.003 / strengths.sum(), 300 / weakest, _GRID_SIZE)
+        ratios = np.outer(variances, strengths)
+        edf, evidence = (ratios / (1 + ratios)).sum(axis=1), log_evidence(strengths, signals, variances)
+        log_posterior = np.where(edf <= max(self.most_edf, edf[0]), evidence + self.power * np.log(variances), -np.inf)
+        posterior = np.exp(log_posterior - log_posterior.max())
+        chosen = np.exp(np.interp(np.log(posterior @ edf / posterior.sum()), np.log(edf), np.log(variances)))
+        return variances, evidence, edf, float(chosen)
 
 
-def _evidence(strengths: Array, signals: Array, most_edf: float) -> Evidence:
-    weakest = strengths[signals != 0].min(initial=strengths.max())
-    variances = np.geomspace(0.003 / strengths.sum(), 300 / weakest, _GRID_SIZE)
-    ratios = np.outer(variances, strengths)
-    kept = 1 / (1 + ratios)
-    edf = (ratios * kept).sum(axis=1)
-    log_likelihood = 0.5 * (variances * (kept @ signals**2) - np.log1p(ratios).sum(axis=1))
-    # A prior between flat in the curve's amplitude and flat in its logarithm.
-    log_posterior = np.where(edf <= max(most_edf, edf[0]), log_likelihood + np.log(variances) / 4, -np.inf)
-    posterior = np.exp(log_posterior - log_posterior.max())
-    chosen = np.exp(np.interp(np.log(posterior @ edf / posterior.sum()), np.log(edf), np.log(variances)))
-    return Evidence(variances, log_likelihood, edf, float(chosen))
+def fit_by_evidence(sample: Sample, level: float, lams: Array, free: Array, method: Method) -> QuantileCurve:
+    design, columns, weights = sample.design, sample.columns, sample.weights
+    # Start rough: a fit that is too smooth hides the very detail that would justify less smoothing.
+    first_edf = min(2 + np.sqrt(len(sample) * level * (1 - level)), len(sample) / (5 * len(free)))
+    lams[free] = [lam_for_edf(sample, level, j, method.tuning, first_edf) for j in free]
+    prior = RoughnessPrior(design, lams, free, len(sample) / (3 * len(free)), method.tuning.variance_prior_power)
+    variance, theta = level * (1 - level) * columns.gram(weights**2), None
+
+    def fit() -> Quadratic:
+        nonlocal theta
+        theta = solve_curve(sample, level, prior.lams, method.solver, theta).theta
+        residuals, penalty = sample.response - columns @ theta, 2 * design.ridge(prior.lams)
+        hessian = columns.gram(weights * density_at_curve(sample, residuals, level, method))
+        # The check loss over this dispersion behaves like a negative log-likelihood.
+        inverse = solve_positive(hessian + np.diag(penalty), np.eye(design.size))
+        dispersion = np.sum(inverse * variance) / np.sum(inverse * hessian)
+        scores = weights * quantile_scores(residuals, level)
+        dispersion *= design_effect(columns, scores, sample.groups, hessian, penalty)
+        return Quadratic(hessian, hessian @ theta + penalty * theta, dispersion)
+
+    learn_penalty(prior, fit, rounds=6, tolerance=0.2)
+    curve = solve_curve(sample, level, prior.lams, method.solver, theta)
+    return curve.chosen_by("marginal likelihood", prior.paths)

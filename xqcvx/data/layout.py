@@ -1,0 +1,117 @@
+"""Lay the requested terms out on the columns of X."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xqcvx import _messages
+from xqcvx._messages import Note
+from xqcvx._types import Array
+from xqcvx.basis.design import check_size
+from xqcvx.basis.factor import Factor
+from xqcvx.basis.margins import MIN_LEVEL_ROWS, Levels
+from xqcvx.basis.smooth import Smooth
+from xqcvx.basis.term import Block, Term, Terms, Variable
+from xqcvx.data.columns import Table
+from xqcvx.data.schema import Covariate, check_level_count
+from xqcvx.exceptions import DataWarning
+
+MAX_TERMS = 100
+
+
+@dataclass
+class Layout:
+    """The blocks so far, the covariate behind each of their margins, and each block's columns of the points."""
+
+    blocks: list[Block] = field(default_factory=list)
+    covariates: list[Covariate] = field(default_factory=list)
+    points: list[Array] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+    def add(self, term: Term, covariates: list[Covariate], variables: list[Variable]) -> None:
+        names = [variable.name for variable in variables]
+        block = term.block(term.label(names), term.lay_out(variables))
+        points = np.column_stack([m.to_unit(v.values) for m, v in zip(block.margins, variables, strict=True)])
+        for earlier, earlier_points in zip(self.blocks, self.points, strict=True):
+            if block.repeats(points, earlier, earlier_points):
+                self.notes.append(Note(DataWarning, f"{block.label} duplicates {earlier.label} and was dropped."))
+                return
+        block = replace(block, label=self._distinct_label(block))
+        self.notes.extend(block.check(points, names))
+        for margin, covariate, unit in zip(block.margins, covariates, points.T, strict=True):
+            if isinstance(margin, Levels):
+                self.notes.extend(_check_levels(margin, covariate, unit))
+        self.blocks.append(block)
+        check_size(self.blocks)
+        self.covariates += covariates
+        self.points.append(points)
+
+    def _distinct_label(self, block: Block) -> str:
+        """Results are keyed by label, so a second term of one kind on one column needs its own."""
+        taken, detail = {other.label for other in self.blocks}, block.term.detail
+        choices = [block.label, *([f"{block.label[:-1]}, {detail})"] if detail else [])]
+        return next((label for label in choices if label not in taken), f"{block.label} #{len(self.blocks) + 1}")
+
+
+def lay_out(table: Table, used: Any, terms: Any, defaults: Term, mirror: bool) -> Layout:
+    """`defaults` carries the estimator's spline settings. With `mirror` the terms are for -y."""
+    layout, constant = Layout(), []
+    for term in _requested(table, terms):
+        covariates, variables = [], []
+        for margin, column in enumerate(term.columns):
+            covariate, values = _read(table, table.position(column), term, margin)
+            covariates.append(covariate)
+            variables.append(Variable(covariate.name, covariate.kind, values[used]))
+        if flat := [variable.name for variable in variables if np.ptp(variable.values) == 0]:
+            constant += flat
+            continue
+        term = term.completed(defaults)
+        layout.add(term.mirrored() if mirror else term, covariates, variables)
+    if not layout.blocks:
+        raise ValueError(
+            _messages.Message("X", "The covariate")
+            + f" is constant (column {constant[0]!r}), so there is no curve to fit; pass a covariate that varies."
+        )
+    layout.notes += [Note(DataWarning, _messages.column(name) + " is constant and was dropped.") for name in constant]
+    return layout
+
+
+def _read(table: Table, position: int, term: Term, margin: int) -> tuple[Covariate, Array]:
+    name = table.name(position)
+    column = table.read(position, name)
+    covariate = Covariate.of(name, position, column)
+    values = covariate.encode(column)
+    if covariate.clock.offsets and not term.follows_local_time(margin, float(np.ptp(values))):
+        covariate = replace(covariate, clock=replace(covariate.clock, steady=True))
+        values = covariate.encode(column)
+    return covariate, values
+
+
+def _requested(table: Table, terms: Any) -> list[Term]:
+    is_sum = isinstance(terms, Term | Terms | list | tuple) and all(isinstance(term, Term) for term in terms)
+    if terms is not None and not is_sum:
+        raise ValueError(f"terms must be a sum such as smooth('a') + factor('b'), not {terms!r}.")
+    count = len(table.columns if terms is None else list(terms))
+    if not 0 < count <= MAX_TERMS:
+        raise ValueError(f"The model has {count:,} terms; name from 1 to {MAX_TERMS}.")
+    if terms is None:
+        return [default_term(j, table.read(j, table.name(j)).kind) for j in range(count)]
+    return list(terms)
+
+
+def default_term(column: str | int, kind: str) -> Term:
+    return Factor(column) if kind == "label" else Smooth(column)
+
+
+def _check_levels(margin: Levels, covariate: Covariate, unit: Array) -> Iterator[Note]:
+    check_level_count(covariate.name, margin.size)
+    rare = np.flatnonzero(np.bincount(unit.astype(int)) < MIN_LEVEL_ROWS)
+    if len(rare):
+        names = ", ".join(f"'{level}'" for level in covariate.decode(margin.from_unit(rare[:10])))
+        yield Note(
+            DataWarning,
+            f"{len(rare)} level(s) of {covariate.name!r} have under {MIN_LEVEL_ROWS} rows ({names}) and were "
+            "pooled: each gets the average effect, and its band says nothing of how it may differ.",
+        )

@@ -1,0 +1,82 @@
+"""The standardised training data."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xqcvx._sequences import golden
+from xqcvx._types import Array
+from xqcvx.basis.design import Columns, Design
+from xqcvx.basis.rows import SparseRows
+from xqcvx.data.arrays import distinct_rows
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A response of order one, positive weights of mean about one, and group numbers from zero."""
+
+    design: Design
+    points: Array
+    response: Array
+    weights: Array
+    groups: Array | None
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @cached_property
+    def rows(self) -> SparseRows:
+        return self.design.rows(self.points)
+
+    @property
+    def columns(self) -> Columns:
+        return self.columns_of(self.design)
+
+    def columns_of(self, design: Design) -> Columns:
+        """For a design that keeps some of this one's coordinates."""
+        return Columns(self.rows, design.transform)
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.columns.gram(self.weights)
+
+    @cached_property
+    def effective_size(self) -> float:
+        """The number of equally weighted rows that carry as much information (Kish)."""
+        return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
+    @property
+    def n_groups(self) -> int | None:
+        return None if self.groups is None else int(self.groups.max()) + 1
+
+    def with_rows(self, rows: SparseRows) -> "Sample":
+        """Hand over rows that are already evaluated."""
+        self.__dict__["rows"] = rows
+        return self
+
+    def with_response(self, response: Array) -> "Sample":
+        return replace(self, response=response).with_rows(self.rows)
+
+    def take(self, index: Array, renumber: bool = True) -> "Sample":
+        groups = None if self.groups is None else self.groups[index]
+        if groups is not None and renumber:
+            groups = np.unique(groups, return_inverse=True)[1]
+        arrays = self.points[index], self.response[index], self.weights[index]
+        return Sample(self.design, *arrays, groups).with_rows(self.rows.take(index))
+
+    def resampled(self, counts: Array) -> "Sample":
+        """The sample with each row repeated `counts` times."""
+        repeated = replace(self, weights=self.weights * counts).with_rows(self.rows)
+        return repeated.take(np.flatnonzero(counts))
+
+
+def representative(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """The distinct points and their shares of the weight, thinned evenly to `most` if there are more."""
+    distinct, position = distinct_rows(points)
+    shares = np.bincount(position, weights) / weights.sum()
+    if len(distinct) <= most:
+        return distinct, shares
+    # One point from each equal slice, at offsets that no period in the order can alias.
+    marks = (np.arange(most) + golden(np.arange(most), 0.5)) / most
+    return distinct[np.searchsorted(np.cumsum(shares)[:-1], marks)], np.full(most, 1 / most)

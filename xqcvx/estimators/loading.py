@@ -1,0 +1,22 @@
+"""From a saved model to the estimator that it was."""
+
+import os
+from typing import Any
+
+from xqcvx import storage
+from xqcvx.estimators.base import SplineEstimator, holding
+from xqcvx.estimators.quantile import QuantileSpline
+from xqcvx.estimators.tail import TailSpline
+from xqcvx.estimators.weissman import WeissmanSpline
+
+ESTIMATORS: dict[str, type[SplineEstimator[Any]]] = {
+    kind.__name__: kind for kind in (QuantileSpline, TailSpline, WeissmanSpline)
+}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that `model.save` or `xqcvx fit --save` wrote.
+
+    Raises ValueError for a file that is missing, damaged, of another kind, or of a newer format.
+    """
+    return storage.load(path, lambda model, parameters: holding(ESTIMATORS[model.name](**parameters), model))

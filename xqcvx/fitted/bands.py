@@ -1,0 +1,126 @@
+"""Confidence bands for quantiles, the tail index and expected shortfall."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xqcvx._messages import Message
+from xqcvx._runtime import single_threaded
+from xqcvx._types import Array
+from xqcvx.data.arrays import distinct_rows
+from xqcvx.data.checks import check_choice, check_count, check_level, check_random_state
+from xqcvx.exceptions import UndefinedResultWarning, XqcvxWarning, warn
+from xqcvx.fitted.model import FittedModel
+from xqcvx.fitted.results import Band
+from xqcvx.inference.bands import Limits, bootstrap_limits, plug_in_limits
+from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.models.base import ExtrapolatingFit, Fit
+
+
+@dataclass(frozen=True)
+class BandOptions:
+    confidence: float = 0.95
+    simultaneous: bool = False
+    method: str = "plugin"
+    n_boot: int = 200
+    random_state: Any = 0
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        check_level(self.confidence, "confidence")
+        check_choice(self.method, "method", ("plugin", "printed", "bootstrap"))
+        check_count(self.n_boot, "n_boot", 10)
+
+
+def band(model: FittedModel[Fit], points: Array, target: Target, options: BandOptions) -> Band:
+    distinct, position = distinct_rows(points)
+
+    def expand(rows: Array) -> Linearised:
+        if options.method == "printed":
+            return model.fit.printed_expansion(distinct[rows], target, model.response)
+        return model.fit.expansion(distinct[rows], target)
+
+    found, method = limits(model, len(distinct), expand, lambda fit: fit.values(distinct, target), options)
+    return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
+
+
+def limits(
+    model: FittedModel[Fit],
+    count: int,
+    expand: Callable[[Array], Linearised] | None,
+    evaluate: Callable[[Any], Array],
+    options: BandOptions,
+) -> tuple[Limits, str]:
+    """Standardised limits for `count` answers, and their method. `expand` takes some of their numbers."""
+    if options.method == "plugin" and model.design.is_l1.any():
+        instead = Message("method='bootstrap'", "from the bootstrap")
+        warn("The theorems do not cover the l1 penalty, so this band is " + instead + ".", XqcvxWarning)
+        options = replace(options, method="bootstrap")
+    confidence, simultaneous = options.confidence, options.simultaneous
+    with single_threaded():
+        if expand and options.method != "bootstrap":
+            return plug_in_limits(
+                expand, np.arange(count), model.support.n_groups, confidence, simultaneous
+            ), options.method
+        model.fit.rows_for("The bootstrap")
+        rng = check_random_state(options.random_state)
+        found, lost = bootstrap_limits(
+            model.fit, evaluate, confidence, simultaneous, options.n_boot, rng, options.n_jobs
+        )
+    if lost.any():
+        warn(
+            f"At {np.mean(lost > 0):.0%} of x, up to {lost.max():.0%} of the bootstrap refits were not finite "
+            "and were left out, so the band is too narrow there.",
+            UndefinedResultWarning,
+        )
+    return found, options.method
+
+
+def user_band(model: FittedModel[Fit], found: Limits, options: BandOptions, method: str, of_y: bool = True) -> Band:
+    estimate, lower, upper, bias, std_error = found
+    model.explain_undefined(np.where(np.isfinite(estimate), std_error, estimate))
+    if of_y:
+        response, bounds = model.response, model.fit.bounds
+        model.check_sign(np.clip(estimate, *bounds))
+        estimate, lower, upper = (response.to_user(np.clip(values, *bounds)) for values in (estimate, lower, upper))
+        lower, upper = (upper, lower) if response.is_mirrored else (lower, upper)
+        bias, std_error = bias * response.scale, std_error * abs(response.scale)
+    return Band(estimate, lower, upper, bias, std_error, options.confidence, options.simultaneous, method)
+
+
+def shortfall(
+    model: FittedModel[ExtrapolatingFit], points: Array, quantile: float | None, options: BandOptions
+) -> Band:
+    target, most = model.target(quantile, "shortfall"), min(model.fit.largest_tail(model.tail), 0.5)
+    if target.tail > most + 1e-12:
+        raise ValueError(
+            f"The quantile leaves {target.tail:.3g} of the probability beyond it, and this model's tail covers "
+            f"at most {most:.3g}; ask for a more extreme quantile, in the tail that was fitted."
+        )
+    result = band(model, points, target, options)
+    with np.errstate(invalid="ignore"):
+        unbounded = np.isinf(result.estimate) | np.isnan(result.std_error) & ~np.isnan(result.estimate)
+    if np.isinf(model.fit.bounds[1]):
+        index = Target("index")
+        found, _ = limits(
+            model,
+            len(points),
+            lambda rows: model.fit.expansion(points[rows], index),
+            lambda fit: fit.values(points, index),
+            options,
+        )
+        unbounded |= found.upper >= 1
+    if not unbounded.any():
+        return result
+    if np.isfinite(result.std_error[unbounded]).all():
+        message = f"At {unbounded.mean():.0%} of x the tail index may be 1 or more, so the interval is unbounded."
+        warn(message, UndefinedResultWarning)
+    # The shortfall lies beyond the quantile, so that band's near limit holds for it too.
+    inner = band(model, points, replace(target, kind="quantile"), options)
+    if model.response.is_mirrored:
+        return replace(
+            result, lower=np.where(unbounded, -np.inf, result.lower), upper=np.fmin(result.upper, inner.upper)
+        )
+    return replace(result, lower=np.fmax(result.lower, inner.lower), upper=np.where(unbounded, np.inf, result.upper))

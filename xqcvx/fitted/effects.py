@@ -1,0 +1,77 @@
+"""Slices through a fitted model: one term varies while the others stay at typical values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._types import Array
+from xqcvx.data.checks import check_choice, check_count
+from xqcvx.data.sample import representative
+from xqcvx.fitted import bands
+from xqcvx.fitted.bands import BandOptions
+from xqcvx.fitted.model import FittedModel
+from xqcvx.inference.linearised import Linearised
+from xqcvx.models.base import Fit
+
+RESULTS = ("estimate", "lower", "upper")
+_AVERAGING_POINTS = 200
+
+
+def term_grid(model: FittedModel[Fit], term: int, n_points: int) -> Array:
+    """Every level of a factor, or even steps over the range or the cycle: places by the term's margins."""
+    axes = [margin.grid(n_points) for margin in model.design.blocks[term].margins]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def slice_points(model: FittedModel[Fit], margins: Sequence[int], places: Array) -> Array:
+    points = np.tile(model.support.typical, (len(places), 1))
+    points[:, margins] = places.reshape(len(places), -1)
+    return points
+
+
+def partial_effects(model: FittedModel[Fit], options: BandOptions, n_points: int) -> dict[str, pd.DataFrame]:
+    check_choice(options.method, "method", ("plugin", "bootstrap"))
+    n_points = check_count(n_points, "n_points", 2)
+    return {block.label: _effect(model, j, options, n_points) for j, block in enumerate(model.design.blocks)}
+
+
+def _effect(model: FittedModel[Fit], term: int, options: BandOptions, n_points: int) -> pd.DataFrame:
+    margins, target, grid = model.design.margins_of(term), model.target(), term_grid(model, term, n_points)
+    seen, shares = _distribution(model.fit.rows_for("Centring the partial effects").points[:, margins])
+    defined = np.isfinite(model.values(slice_points(model, margins, seen), target))
+    seen, shares = seen[defined], shares[defined] / max(shares[defined].sum(), 1e-300)
+
+    def with_reference(rows: Array) -> Array:
+        return slice_points(model, margins, np.concatenate([grid[rows], seen]))
+
+    def evaluate(fit: Fit) -> Array:
+        values = fit.values(with_reference(np.arange(len(grid))), target)
+        return values[: len(grid)] - shares @ values[len(grid) :]
+
+    def expand(rows: Array) -> Linearised:
+        both, count = model.fit.expansion(with_reference(rows), target), len(rows)
+        # The reference's own errors may be undefined where its value is not.
+        centred = (a[:count] - shares @ np.nan_to_num(a[count:]) for a in (both.estimate, both.bias, both.loadings))
+        estimate, bias, loadings = centred
+        return Linearised(estimate, bias, loadings, np.zeros(count))
+
+    found, _ = bands.limits(model, len(grid), expand, evaluate, options)
+    model.explain_undefined(found.std_error)
+    scale = model.response.scale
+    table: dict[str, Array] = {}
+    for j, unit in zip(margins, grid.T, strict=True):
+        covariate = model.schema.covariates[j]
+        name = f"{covariate.name} (x)" if covariate.name in (*RESULTS, *table) else covariate.name
+        table[name] = covariate.decode(model.design.margins[j].from_unit(unit))
+    lower, upper = np.sort(scale * np.array([found.lower, found.upper]), axis=0)
+    return pd.DataFrame(table | {"estimate": scale * found.estimate, "lower": lower, "upper": upper})
+
+
+def _distribution(places: Array) -> tuple[Array, Array]:
+    """The distinct places and their shares; along one margin with many, the means of equal slices."""
+    if places.shape[1] > 1 or len(np.unique(places)) <= _AVERAGING_POINTS:
+        return representative(places, np.ones(len(places)), _AVERAGING_POINTS)
+    slices = np.array_split(np.sort(places[:, 0]), _AVERAGING_POINTS)
+    values, counts = np.array([[part.mean(), len(part)] for part in slices]).T
+    return values[:, None], counts / counts.sum()

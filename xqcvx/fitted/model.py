@@ -1,0 +1,180 @@
+"""What a fit leaves behind, and its point estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._messages import Message, Note
+from xqcvx._runtime import single_threaded
+from xqcvx._types import Array
+from xqcvx.basis.design import Design
+from xqcvx.basis.margins import Levels
+from xqcvx.data.calendar import Calendar
+from xqcvx.data.checks import check_level, check_levels
+from xqcvx.data.response import Response
+from xqcvx.data.schema import Schema, unseen_level
+from xqcvx.data.support import Support
+from xqcvx.data.training import Training
+from xqcvx.exceptions import DependenceWarning, ExtrapolationWarning, UndefinedResultWarning, warn
+from xqcvx.fitted.results import Summary
+from xqcvx.inference.clustering import clustering
+from xqcvx.inference.linearised import Target
+from xqcvx.models.base import Fit
+from xqcvx.problems.certificate import Certificate
+
+FitType = TypeVar("FitType", bound=Fit, covariant=True)
+
+
+@dataclass(frozen=True)
+class FittedModel(Generic[FitType]):
+    """`name` is the estimator's, and `calendar` holds the rows' dates if a covariate is one.
+
+    It is replaced whole, so a failed refit changes nothing. One without its rows keeps its `saved_summary`.
+    """
+
+    name: str
+    level: float
+    schema: Schema
+    response: Response
+    support: Support
+    fit: FitType
+    calendar: Calendar | None
+    warnings: tuple[str, ...]
+    saved_summary: Summary | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.fit.design
+
+    @property
+    def tail(self) -> float:
+        return self.response.tail(self.level)
+
+    def points(self, X: Any) -> Array:
+        """The rows of X as points of the design, with one warning if any lie where the data do not."""
+        columns = self.schema.encode(X, self.name)
+        for j, (margin, covariate) in enumerate(zip(self.design.margins, self.schema.covariates, strict=True)):
+            if isinstance(margin, Levels) and len(unseen := columns[j][~np.isin(columns[j], margin.values)]):
+                raise unseen_level(covariate.name, covariate.decode(unseen)[0], list(covariate.decode(margin.values)))
+            columns[j] = margin.to_unit(columns[j])
+        points = np.column_stack(columns)
+        if departures := dict.fromkeys(self.support.departures(points, self.design, self.schema)):
+            warn(" ".join(departures), ExtrapolationWarning)
+        return points
+
+    def target(self, quantile: float | None = None, kind: str = "quantile") -> Target:
+        """At the model's level, or at another if the data can support it."""
+        level = self.level if quantile is None else check_level(quantile)
+        if level != self.level:
+            self.check_support(self.response.tail(level))
+        return Target(kind, self.response.tail(level))
+
+    def check_support(self, tail: float) -> None:
+        for category, message in self.fit.support_notes(tail, self.support):
+            if message not in self.warnings:
+                warn(message, category)
+
+    def values(self, points: Array, target: Target) -> Array:
+        """In standardised units."""
+        with single_threaded():
+            return self.fit.values(points, target)
+
+    def explain_undefined(self, values: Array) -> None:
+        if message := self.fit.why_undefined(values):
+            warn(message, UndefinedResultWarning)
+
+    def check_sign(self, values: Array) -> None:
+        """An upper quantile below zero, for a response that never is."""
+        zero = self.response.to_standard(0.0)
+        if self.level > 0.5 and (values < zero - 0.01).any() and self.support.lowest_response >= zero:
+            warn(
+                "The curve is below zero at some rows, although y never is. Fit log y, and exponentiate the "
+                "quantiles and their limits.",
+                ExtrapolationWarning,
+            )
+
+    def predict(self, X: Any) -> Array:
+        values = self.values(self.points(X), self.target())
+        self.explain_undefined(values)
+        self.check_sign(values)
+        return self.response.to_user(values)
+
+    def predict_quantiles(self, X: Any, quantiles: Sequence[float]) -> Array:
+        points = self.points(X)
+        levels, position = np.unique(check_levels(quantiles), return_inverse=True)
+        values = np.array([self.values(points, self.target(level)) for level in levels.tolist()])
+        self.explain_undefined(values)
+        return uncrossed(self.response.to_user(values))[position].T
+
+    def tail_index(self, X: Any) -> Array:
+        values = self.values(self.points(X), Target("index"))
+        self.explain_undefined(values)
+        return values
+
+    def coefficients(self, standard: Any) -> Any:
+        """B-spline coefficients in the user's units, from an array or a cvxpy expression."""
+        return self.response.scale * standard + self.response.location * self.design.transform[:, 0]
+
+    def certificate(self, standard: Certificate) -> Certificate:
+        """Of a quantile curve of y."""
+        return standard.rescaled(self.response.loss_unit)
+
+    @property
+    def lams(self) -> Array:
+        """The main curve's, for each block; NaN for one without a penalty."""
+        lams = self.fit.main_curve.lams / self.response.lam_factors(self.design)
+        return np.where([block.penalty is not None for block in self.design.blocks], lams, np.nan)
+
+    def named_lams(self) -> dict[str, float]:
+        return {
+            block.label: float(lam) for block, lam in zip(self.design.blocks, self.lams, strict=True) if block.penalty
+        }
+
+    def smoothing_path(self) -> pd.DataFrame:
+        curve, factors = self.fit.main_curve, self.response.lam_factors(self.design)
+        unit = 1.0 if curve.criterion == "marginal likelihood" else abs(self.response.scale)
+        unit *= self.response.mean_weight if curve.criterion == "GACV" else 1.0
+        rows = [
+            (self.design.blocks[path.block].label, lam / factors[path.block], value * unit, df)
+            for path in curve.paths
+            for lam, value, df in zip(path.lams[::-1], path.criterion[::-1], path.df[::-1], strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["term", "lam", "criterion", "df"])
+
+    def table(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """A model's own table, with the user's "level" in place of its "tail" probability."""
+        frame = pd.DataFrame(columns)
+        return frame.assign(tail=self.response.level(frame["tail"])).rename(columns={"tail": "level"})
+
+
+def finish(
+    name: str, level: float, training: Training, fit: Fit, notes: Sequence[Note]
+) -> tuple[FittedModel[Any], list[Note]]:
+    """A fresh fit as a model, and all that its user should be warned of."""
+    sample, support = training.sample, Support.of(training.sample)
+    notes = [*training.notes, *notes, *fit.support_notes(training.response.tail(level), support)]
+    if sample.groups is None and (index := clustering(sample, fit.exceedances())) is not None:
+        remedy = Message(
+            "Pass groups that keep dependent rows together.",
+            "Keep dependent rows together with --groups COLUMN or --block ROWS.",
+        )
+        cause = (
+            f"Exceedances cluster in row order (extremal index {index:.2f}, where 1 means independent), "
+            "so the bands are too narrow and the curve may be too rough. "
+        )
+        notes.append(Note(DependenceWarning, cause + remedy))
+    warnings = tuple(note.message for note in notes)
+    return FittedModel(
+        name, level, training.schema, training.response, support, fit, training.calendar, warnings
+    ), notes
+
+
+def uncrossed(values: Array) -> Array:
+    """Sort along the first axis, which holds rising levels, and leave each NaN in its place."""
+    result = np.moveaxis(values, 0, -1).copy()
+    ordered = np.sort(result, axis=-1)
+    result[~np.isnan(result)] = ordered[~np.isnan(ordered)]
+    return np.moveaxis(result, -1, 0)

@@ -1,0 +1,53 @@
+"""A fit's convex problem in cvxpy, with handles in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from xqcvx.fitted.model import FittedModel
+from xqcvx.models.base import Fit
+from xqcvx.problems.quantile import QuantileProblem
+
+
+@dataclass(frozen=True)
+class CvxpyModel:
+    """A fit's convex problem, to read, change or solve. Name the solver: `problem.solve(solver="CLARABEL")`.
+
+    Attributes:
+        problem: the `cvxpy.Problem`. It is standardised, as solvers need; the rest is in the user's units.
+        objective: the objective, as an expression.
+        coef: the B-spline coefficients as an expression; for several levels, one column a level.
+        curve: X -> the curve at those rows, as an expression to use in constraints.
+    """
+
+    problem: Any
+    objective: Any
+    coef: Any
+    curve: Callable[[Any], Any]
+
+
+def state(model: FittedModel[Fit], problem: QuantileProblem, n_levels: int | None) -> CvxpyModel:
+    """With `n_levels`, the problem's coefficients are those of so many curves, one after another."""
+    import cvxpy as cp
+
+    statement, width = problem.to_cvxpy(), len(model.design.transform)
+    columns = [model.coefficients(statement.coefficients[j * width :][:width]) for j in range(n_levels or 1)]
+    coef = cp.vstack(columns).T if n_levels else columns[0]
+    objective = statement.problem.objective.expr * model.response.loss_unit
+    return CvxpyModel(statement.problem, objective, coef, lambda X: design_matrix(model, X) @ coef)
+
+
+def design_matrix(model: FittedModel[Fit], X: Any) -> sparse.csr_array:
+    return model.design.rows(model.points(X)).to_csr()
+
+
+def penalty_matrix(model: FittedModel[Fit]) -> sparse.csr_array:
+    blocks = model.design.blocks
+    if len({block.penalty for block in blocks} - {None}) > 1:
+        raise ValueError("The terms mix l1 and l2 penalties, which no one matrix holds; use to_cvxpy().")
+    roots = [(block.lam_unit(1.0), block.penalty_rows()) for block in blocks]
+    parts = [unit * (root if np.any(model.design.is_l1) else root.T @ root) for unit, root in roots]
+    return sparse.csr_array(linalg.block_diag(*parts))

@@ -1,0 +1,29 @@
+"""A fitted model in words."""
+
+from typing import Any
+
+import pandas as pd
+
+from xqcvx._runtime import single_threaded
+from xqcvx.fitted.findings import findings
+from xqcvx.fitted.model import FittedModel
+from xqcvx.fitted.results import Summary
+from xqcvx.models.base import ExtrapolatingFit
+
+
+def summarise(model: FittedModel[Any]) -> Summary:
+    if model.saved_summary:
+        saved = model.saved_summary
+        return Summary(saved.title, dict(saved.facts), saved.terms.copy(), saved.warnings)
+    support, fit = model.support, model.fit
+    facts: dict[str, Any] = {"quantile": model.level, "rows": support.n_rows}
+    if support.n_groups is not None:
+        facts["groups"] = support.n_groups
+    facts["expected_rows_beyond"] = support.n_rows * min(model.level, 1 - model.level)
+    with single_threaded():
+        labels = [block.label for block in model.design.blocks]
+        terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": model.lams})
+        facts |= fit.facts(model.response, model.tail)
+        found = findings(model) if isinstance(fit, ExtrapolatingFit) else []
+    title = f"{model.name}: the {model.level:.10g} quantile of {model.response.name}"
+    return Summary(title, facts, terms, (*model.warnings, *found))

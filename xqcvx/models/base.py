@@ -1,0 +1,202 @@
+"""What every model provides. All of it is in standardised units, with the tail of interest the upper one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from xqcvx._messages import PLUG_IN, Message, Note
+from xqcvx._types import Array
+from xqcvx.basis.design import Design
+from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
+from xqcvx.data.support import Support
+from xqcvx.exceptions import SparseTailWarning
+from xqcvx.inference import shapes
+from xqcvx.inference.continuation import continued, continued_expansion
+from xqcvx.inference.index_test import IndexTest
+from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.stability import Inflation
+from xqcvx.inference.theorems import Setting
+from xqcvx.problems.certificate import Certificate
+from xqcvx.smoothing.quantile_curve import QuantileCurve
+
+_FAR_BEYOND = 20  # record lengths
+
+
+def rows_needed(what: str) -> ValueError:
+    return ValueError(
+        f"{what} needs the training rows, and this model was saved without them. "
+        + Message("Use the original fit, or one saved with data=True.", "Use a model that was saved with its data.")
+    )
+
+
+@dataclass(frozen=True)
+class Fit(ABC):
+    """`training` is None for a model that was saved without its rows."""
+
+    training: Sample | None
+
+    @property
+    def sample(self) -> Sample:
+        return self.rows_for("This")
+
+    def rows_for(self, what: str) -> Sample:
+        if self.training is None:
+            raise rows_needed(what)
+        return self.training
+
+    @property
+    @abstractmethod
+    def main_curve(self) -> QuantileCurve:
+        """The curve whose lambdas stand for the fit."""
+
+    @property
+    def design(self) -> Design:
+        return self.main_curve.design
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The values that y cannot pass."""
+        return -np.inf, np.inf
+
+    @abstractmethod
+    def evaluate(self, points: Array, target: Target) -> Array:
+        """The model's own formula."""
+
+    @abstractmethod
+    def linearise(self, points: Array, target: Target) -> Linearised:
+        """`evaluate` with its error."""
+
+    @abstractmethod
+    def resampled(self, counts: Array) -> Self:
+        """A refit with each row repeated `counts` times, smoothed less so that its bias is small."""
+
+    def values(self, points: Array, target: Target) -> Array:
+        """The answer that users get, at any points."""
+        return self.evaluate(points, target)
+
+    def expansion(self, points: Array, target: Target) -> Linearised:
+        """`values` with its error."""
+        return self.linearise(points, target)
+
+    def printed_expansion(self, points: Array, target: Target, response: Response) -> Linearised:
+        raise ValueError("The printed band is the paper's, which does not cover this estimator; use " + PLUG_IN + ".")
+
+    def setting(self, response: Response) -> Setting:
+        """The inputs of the paper's theorems, as this fit estimates them."""
+        raise ValueError("model must be a fitted QuantileSpline or WeissmanSpline; the theorems cover no other.")
+
+    @abstractmethod
+    def exceedances(self) -> Array:
+        """Which training rows lie beyond a curve that has enough of them to show clustering."""
+
+    @abstractmethod
+    def support_notes(self, tail: float, support: Support) -> Iterator[Note]:
+        """Reasons why the data cannot support this tail probability."""
+
+    def why_undefined(self, values: Array) -> str | None:
+        """A warning, if part of a result is not finite."""
+        return None
+
+    @abstractmethod
+    def term_edf(self) -> dict[str, Array]:
+        """Effective degrees of freedom by block: "edf" in all, then under the name of any curve that has its own."""
+
+    @abstractmethod
+    def facts(self, response: Response, tail: float) -> dict[str, Any]:
+        """What the summary says of the model, whose own tail probability is `tail`."""
+
+
+@dataclass(frozen=True)
+class ExtrapolatingFit(Fit):
+    """A model of a whole tail. Its formula holds in the range of the data; beyond it the curve goes on straight."""
+
+    def largest_tail(self, own_tail: float) -> float:
+        """Above this tail probability the model has no formula to invert."""
+        return 1.0
+
+    def is_extrapolated(self, target: Target) -> bool:
+        return True
+
+    def values(self, points: Array, target: Target) -> Array:
+        if target.kind == "index":
+            return self.evaluate(self.design.clamp(points), target)
+
+        def inside(at: Array, rows: Array) -> Array:
+            if target.kind == "quantile" and np.ndim(target.tail) == 0 and self.is_extrapolated(target):
+                return shapes.projected(self.design, at, lambda nodes: self.evaluate(nodes, target))
+            return self.evaluate(at, target.at(rows))
+
+        return np.clip(continued(self.design, points, inside), *self.bounds)
+
+    def expansion(self, points: Array, target: Target) -> Linearised:
+        if target.kind == "index":
+            return self.linearise(self.design.clamp(points), target)
+        expansion = continued_expansion(self.design, points, lambda at, rows: self.linearise(at, target.at(rows)))
+        if not shapes.shaped_blocks(self.design) or target.kind != "quantile":
+            return expansion
+        # The shape moves the estimate, and leaves the limits where they were.
+        shaped = self.values(points, target)
+        return replace(expansion, estimate=shaped, bias=expansion.bias + shaped - expansion.estimate)
+
+    def support_notes(self, tail: float, support: Support) -> Iterator[Note]:
+        rarity = min(tail, 1 - tail)
+        if (records := 1 / (support.effective_size * rarity)) > _FAR_BEYOND:
+            yield Note(
+                SparseTailWarning,
+                f"A tail probability of {rarity:.3g} is reached once in {records:,.0f} samples of this size. The "
+                "answer rests on the tail keeping its form far beyond the data, which no band can check.",
+            )
+
+    @property
+    def cause_of_nan(self) -> str:
+        return "The tail index is too near 1 there for the shortfall to have a standard error."
+
+    def why_undefined(self, values: Array) -> str | None:
+        if np.isinf(values).any():
+            return (
+                f"The result is infinite at {np.isinf(values).mean():.0%} of x, where the tail index is 1 or more "
+                "and the tail has no mean. Report a quantile there."
+            )
+        if np.isnan(values).any():
+            return f"The result is NaN at {np.isnan(values).mean():.0%} of x. " + self.cause_of_nan
+        return None
+
+    def unrounded(self, values: Array) -> Array:
+        """The y that must be passed for a recorded y to pass each value."""
+        return values
+
+    def floor_log_odds(self, points: Array) -> Linearised:
+        """Of lying above the lower of `bounds`, where that is finite."""
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def base_tail(self) -> float:
+        """Where the modelled tail begins."""
+
+    @abstractmethod
+    def index_path(self, inflation: Inflation, most: int | None = None, n_jobs: int | None = None) -> dict[str, Array]:
+        """The index from more and more rows: columns with its "tail" probability, "tail_index" and "std_error"."""
+
+    @abstractmethod
+    def index_test(self) -> IndexTest: ...
+
+    @abstractmethod
+    def drift_findings(self, inflation: Inflation, response: Response) -> Iterator[str]: ...
+
+    @abstractmethod
+    def assumption_findings(self, inflation: Inflation) -> Iterator[str]: ...
+
+
+def solver_facts(certificates: list[Certificate]) -> dict[str, Any]:
+    facts = {
+        "solver": " and ".join(sorted({certificate.solver for certificate in certificates})),
+        "largest_relative_gap": max(certificate.relative_gap for certificate in certificates),
+    }
+    if fallbacks := sum(certificate.fallback is not None for certificate in certificates):
+        facts["fallbacks_to_clarabel"] = fallbacks
+    return facts

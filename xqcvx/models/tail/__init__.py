@@ -1,0 +1,27 @@
+"""TailSpline's model: a median, a spread, and generalized Pareto tails above several thresholds."""
+
+from xqcvx.models.tail.checks import fit_notes
+from xqcvx.models.tail.continuous import Continuous, Half
+from xqcvx.models.tail.curves import TailCurves
+from xqcvx.models.tail.excesses import ParetoTail
+from xqcvx.models.tail.fit import TailMethod
+from xqcvx.models.tail.index_test import SingleTail
+from xqcvx.models.tail.model import PointMass, TailFit
+from xqcvx.models.tail.pareto import IndexLink
+from xqcvx.models.tail.thresholds import Threshold
+from xqcvx.models.tail.tuning import TailTuning
+
+__all__ = [
+    "Continuous",
+    "Half",
+    "IndexLink",
+    "ParetoTail",
+    "PointMass",
+    "SingleTail",
+    "TailCurves",
+    "TailFit",
+    "TailMethod",
+    "TailTuning",
+    "Threshold",
+    "fit_notes",
+]

@@ -1,0 +1,56 @@
+"""What a fresh TailSpline fit has to tell its user."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xqcvx._messages import QUANTILE_SPLINE, Note
+from xqcvx.basis.margins import Levels
+from xqcvx.data.response import Response
+from xqcvx.exceptions import DataWarning, SparseTailWarning
+from xqcvx.models.tail.model import TailFit
+
+_FEW_EXCESSES = 50
+_FEW_VALUES = 15
+
+
+def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:
+    sample, beyond, weights = fit.sample, fit.exceedances(0), fit.curves.weights
+    if beyond.sum() < _FEW_EXCESSES:
+        yield Note(
+            SparseTailWarning,
+            f"Only {beyond.sum()} rows exceed the lowest threshold. With under {_FEW_EXCESSES} the tail index "
+            "comes largely from its prior, and the bands may cover too little; add data.",
+        )
+    if np.isfinite(fit.ceiling):
+        yield Note(
+            DataWarning,
+            f"{np.sum(sample.response == fit.ceiling):,} rows equal the most extreme value of y, "
+            f"{response.to_user(fit.ceiling):.6g}, which looks like a limit or a cap. Quantiles stop there, "
+            "and the tail index means little. If it is a code for missing data, drop those rows.",
+        )
+    elif (distinct := len(np.unique(sample.response[beyond]))) < min(_FEW_VALUES, beyond.sum() / 2):
+        yield Note(
+            DataWarning,
+            f"y takes only {distinct} distinct value(s) in its tail. They are treated as rounded, so a "
+            "quantile may be off by half a step between values, which the band leaves out. For counts or "
+            "categories, " + QUANTILE_SPLINE + " needs no such assumption.",
+        )
+    continuous = fit.continuous.upper.sample
+    spread = np.exp(2 * fit.curves.spread.at(continuous.rows))
+    if (
+        frozen := np.mean((continuous.response == fit.curves.mass) & (spread < 0.05 * np.quantile(spread, 0.9)))
+    ) > 0.05:
+        yield Note(
+            DataWarning,
+            f"y is constant over about {frozen:.0%} of the range of the data. There is no tail there, and the "
+            "curve and its band can be far too extreme; fit the other rows alone.",
+        )
+    beyond = fit.exceedances(int(np.flatnonzero(weights >= 0.1 * weights.max())[-1]))
+    for label, margin, unit in zip(fit.design.margin_labels, fit.design.margins, sample.points.T, strict=True):
+        if isinstance(margin, Levels) and (bare := np.sum(np.bincount(unit.astype(int), beyond) == 0)):
+            yield Note(
+                DataWarning,
+                f"{bare} level(s) of {label} have no exceedance of a threshold in use, so their tail is pooled with "
+                "the others'.",
+            )

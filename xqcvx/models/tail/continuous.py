@@ -1,0 +1,118 @@
+"""The distribution of a response without a point mass at its foot: two halves that meet at the median."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.data.sample import Sample
+from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.models.base import rows_needed
+from xqcvx.models.tail.curves import TailCurves
+from xqcvx.models.tail.errors import curve_loadings
+from xqcvx.models.tail.fit import TailMethod, fit_below
+
+_STEP = 1e-5
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+@dataclass(frozen=True)
+class Half:
+    """The curves above the median, and their errors. `saved_loadings` come from a file."""
+
+    curves: TailCurves
+    how: TailMethod
+    training: Sample | None
+    saved_loadings: dict[str, Array] | None = None
+
+    @property
+    def sample(self) -> Sample:
+        if self.training is None:
+            raise rows_needed("This")
+        return self.training
+
+    @cached_property
+    def loadings(self) -> dict[str, Array]:
+        return self.saved_loadings or curve_loadings(self.curves, self.sample, self.how.rule.method, self.how.tuning)
+
+    def evaluate(self, points: Array, kind: str, tail: Array) -> Array:
+        return self.curves.average(self.curves.predictors(self.curves.median.design.rows(points)), kind, tail)
+
+    def linearise(self, points: Array, kind: str, tail: Array) -> Linearised:
+        curves, count = self.curves, len(points)
+        rows = curves.median.design.rows(points)
+        predictors, matrix = curves.predictors(rows), rows.to_csr()
+        bases = {name: matrix @ curve.design.transform for name, curve in curves.by_name.items()}
+        unbiased = predictors | {
+            name: predictors[name] - bases[name] @ b for name, b in curves.small_sample_bias.items()
+        }
+
+        def at(shifts: Array) -> Array:
+            """The answer for several shifts of the curves at once; NaN in place of infinity."""
+            moved = {name: (values + shifts[:, j]).ravel() for j, (name, values) in enumerate(unbiased.items())}
+            values = curves.average(moved, kind, np.tile(tail, len(shifts)))
+            return np.where(np.isfinite(values), values, np.nan).reshape(len(shifts), count)
+
+        nudges = _STEP * np.eye(len(predictors))[:, :, None]
+        gradient = (at(nudges) - at(-nudges)) / (2 * _STEP)
+        loadings = np.hstack([slope[:, None] * basis for slope, basis in zip(gradient, bases.values(), strict=True)])
+        loadings = loadings @ np.vstack([self.loadings[name] for name in bases])
+        std_error = np.maximum(np.linalg.norm(loadings, axis=1), 1e-300)
+
+        # Move every curve one standard error in the direction that moves the answer most, up and down.
+        direction = np.nan_to_num(loadings / std_error[:, None])
+        shift = np.array([np.sum((direction @ self.loadings[name].T) * basis, axis=1) for name, basis in bases.items()])
+        down, centre, up = at(np.array([-shift, 0 * shift, shift]))
+        skew = np.maximum(np.nan_to_num(up - centre, nan=1e6), 1e-12) / np.maximum(centre - down, 1e-12)
+        skew = np.clip(np.nan_to_num(skew, nan=1.0), *self.how.tuning.band_skew_limits)
+        curvature = np.log(skew) / np.maximum(std_error, 1e-9)
+
+        members = curves.answers(unbiased, kind, tail)
+        disagreement = np.sqrt(curves.weights)[:, None] * (np.where(np.isfinite(members), members, centre) - centre)
+        estimate = curves.average(predictors, kind, tail)
+        return Linearised(estimate, estimate - centre, np.hstack([loadings, disagreement.T]), curvature)
+
+
+@dataclass(frozen=True)
+class Continuous:
+    """`lower` models -y. Unless it comes from a file, it is fitted when a level below one half is first asked for."""
+
+    upper: Half
+    saved_lower: Half | None = None
+
+    @cached_property
+    def lower(self) -> Half:
+        if self.saved_lower:
+            return self.saved_lower
+        upper = self.upper
+        sample = upper.sample.with_response(-upper.sample.response)
+        return Half(fit_below(sample, upper.curves, upper.how), upper.how, sample)
+
+    def evaluate(self, points: Array, target: Target) -> Array:
+        tail = np.broadcast_to(target.tail, len(points))
+        values = self.upper.evaluate(points, target.kind, np.minimum(tail, 0.5))
+        if (below := tail > 0.5).any():
+            points, tail = points[below], tail[below]
+            if target.kind == "shortfall":
+                nodes = (0.5 - (tail - 0.5) * (node + 1) / 2 for node in _NODES)
+                between = -_NODE_WEIGHTS @ [self.lower.evaluate(points, "quantile", p) for p in nodes] / 2
+                values[below] = (0.5 * values[below] + (tail - 0.5) * between) / tail
+            else:
+                values[below] = -self.lower.evaluate(points, "quantile", np.maximum(1 - tail, 1e-18))
+        return values
+
+    def linearise(self, points: Array, target: Target) -> Linearised:
+        tail = np.broadcast_to(target.tail, len(points))
+        upper, below = self.upper.linearise(points, target.kind, np.minimum(tail, 0.5)), tail > 0.5
+        if not below.any():
+            return upper
+        if target.kind == "shortfall":  # the upper half holds nearly all of the error
+            return replace(upper, estimate=self.evaluate(points, target))
+        lower = self.lower.linearise(points, target.kind, np.clip(1 - tail, 1e-18, 0.5))
+        return Linearised(
+            np.where(below, -lower.estimate, upper.estimate),
+            np.where(below, -lower.bias, upper.bias),
+            np.hstack([upper.loadings * ~below[:, None], lower.loadings * below[:, None]]),
+            np.where(below, -lower.curvature, upper.curvature),
+        )

@@ -1,0 +1,158 @@
+"""The curves on one side of the median, and the quantiles that they give.
+
+With z = (y - median) / spread, each threshold is a quantile curve of z that leaves a constant only
+on evidence. So the tail borrows its shape from the bulk, where the data are.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.basis.rows import SparseRows
+from xqcvx.data.sample import Sample
+from xqcvx.models.tail.excesses import ParetoTail
+from xqcvx.models.tail.pareto import pareto_quantile
+from xqcvx.models.tail.thresholds import Threshold
+from xqcvx.smoothing.quantile_curve import Curve, QuantileCurve
+from xqcvx.smoothing.shrinkage import ShrunkCurve
+
+_BODY_NODES = np.polynomial.legendre.leggauss(24)
+Predictors = Mapping[str, Array]  # each curve's values, by its name
+
+
+class Member(NamedTuple):
+    """A threshold that carries a Pareto tail, and its number among all the thresholds."""
+
+    number: int
+    threshold: Threshold
+    pareto: ParetoTail
+
+    @property
+    def names(self) -> tuple[str, str, str]:
+        """Of its threshold's, scale's and index's curves."""
+        return f"threshold {self.number}", f"scale {self.number}", f"index {self.number}"
+
+
+class Parameters(NamedTuple):
+    """At some points. The last three are in units of z, with a row for each threshold, or for each member."""
+
+    median: Array
+    spread: Array
+    thresholds: Array
+    scales: Array
+    indices: Array
+
+
+@dataclass(frozen=True)
+class TailCurves:
+    """`spread` is the logarithm of the spread's root. `mass` is a point mass that never counts as an exceedance.
+
+    Between thresholds the quantiles follow the shape of the pooled z, tabulated in `body` as rows of
+    rising -log(tail probability) and z.
+    """
+
+    median: QuantileCurve
+    spread: ShrunkCurve
+    thresholds: tuple[Threshold, ...]
+    body: Array
+    mass: float
+
+    @cached_property
+    def members(self) -> list[Member]:
+        return [
+            Member(j, threshold, threshold.pareto) for j, threshold in enumerate(self.thresholds) if threshold.pareto
+        ]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the members, in the average of their answers."""
+        return np.array([member.threshold.weight for member in self.members])
+
+    @cached_property
+    def by_name(self) -> dict[str, Curve]:
+        """Every curve, each after those that it depends on."""
+        return {
+            "median": self.median,
+            "spread": self.spread,
+            **{f"threshold {j}": threshold.curve for j, threshold in enumerate(self.thresholds)},
+            **{f"scale {member.number}": member.pareto.scale for member in self.members},
+            **{f"index {member.number}": member.pareto.index for member in self.members},
+        }
+
+    @cached_property
+    def small_sample_bias(self) -> dict[str, Array]:
+        """Of the thetas that have one."""
+        biases = {}
+        for member in self.members:
+            _, scale, index = member.names
+            biases[scale], biases[index] = np.split(member.pareto.bias, [len(member.pareto.scale.theta)])
+        return biases
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return np.column_stack([curve.coefficients for curve in self.by_name.values()])
+
+    def predictors(self, rows: SparseRows) -> dict[str, Array]:
+        return dict(zip(self.by_name, np.ascontiguousarray((rows @ self._coefficients).T), strict=True))
+
+    def parameters(self, predictors: Predictors) -> Parameters:
+        thresholds = [predictors[f"threshold {j}"] for j in range(len(self.thresholds))]
+        scales, indices = [], []
+        for member in self.members:
+            threshold, log_scale, index = (predictors[name] for name in member.names)
+            indices.append(member.pareto.link(index)[0])
+            log_scale = np.minimum(log_scale + member.pareto.depth * indices[-1], 200.0)
+            scales.append(member.threshold.relative_height(threshold)[0] * np.exp(log_scale))
+        spread = np.exp(np.minimum(2 * predictors["spread"], 200.0))
+        ordered = np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
+        return Parameters(predictors["median"], spread, ordered, np.array(scales), np.array(indices))
+
+    def answers(self, predictors: Predictors, kind: str, tail: Array) -> Array:
+        """Each member's, as members by points, for tail probabilities of at most one half."""
+        median, spread, thresholds, scales, indices = self.parameters(predictors)
+        if kind == "index":
+            return indices
+        own_tails = np.array([member.threshold.tail for member in self.members])[:, None]
+        rarity = np.log(own_tails / tail)
+        excess = scales * pareto_quantile(indices, np.maximum(rarity, 0.0))
+        z = thresholds[self.members[0].number :] + excess
+        if kind == "shortfall":
+            z += np.where(indices < 1, (scales + indices * excess) / np.maximum(1 - indices, 1e-12), np.inf)
+        for j in np.flatnonzero((rarity < 0).any(axis=1)):
+            if kind == "shortfall":
+                width = np.maximum(tail - own_tails[j], 0.0)
+                nodes = [own_tails[j] + width * (node + 1) / 2 for node in _BODY_NODES[0]]
+                between = _BODY_NODES[1] @ [self._body(thresholds, node) for node in nodes] / 2
+                z[j] = (own_tails[j] * z[j] + width * between) / (own_tails[j] + width)
+            else:
+                z[j] = np.where(rarity[j] < 0, self._body(thresholds, tail), z[j])
+        return median + spread * z
+
+    def average(self, predictors: Predictors, kind: str, tail: Array) -> Array:
+        used = self.weights > 0
+        return self.weights[used] @ self.answers(predictors, kind, tail)[used]
+
+    def _body(self, thresholds: Array, tail: Array) -> Array:
+        """Interpolate from the median through the thresholds."""
+        knots = -np.log([0.5, *(threshold.tail for threshold in self.thresholds)])
+        # The slight tilt keeps the pooled quantiles strictly rising across a point mass.
+        pooled = self.body[1] + 1e-9 * self.body[0]
+        at_knots, wanted = np.interp(knots, self.body[0], pooled), np.interp(-np.log(tail), self.body[0], pooled)
+        passed = np.clip((wanted - at_knots[:-1, None]) / np.diff(at_knots)[:, None], 0.0, 1.0)
+        return (np.diff(thresholds, axis=0, prepend=0.0) * passed).sum(axis=0)
+
+
+def standardised(sample: Sample, median: QuantileCurve, spread: Curve) -> Array:
+    """z at the rows."""
+    return median.residuals(sample) * np.exp(-2 * spread.at(sample.rows))
+
+
+def tabulate_body(z: Array, weights: Array, smallest_tail: float) -> Array:
+    rarities = np.linspace(np.log(2), -np.log(smallest_tail), 60)
+    order = np.argsort(z)
+    levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return np.array([rarities, np.interp(-np.expm1(-rarities), levels, z[order])])

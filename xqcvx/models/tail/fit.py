@@ -1,0 +1,122 @@
+"""TailSpline's fit, step by step as docs/tailspline.md numbers them. Every step but the index is convex."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xqcvx._messages import THRESHOLD
+from xqcvx._runtime import parallel_map
+from xqcvx.basis.design import Design
+from xqcvx.data.sample import Sample
+from xqcvx.data.ties import Ties, untie
+from xqcvx.models.tail.curves import TailCurves, standardised, tabulate_body
+from xqcvx.models.tail.excesses import Likelihood, fit_pareto
+from xqcvx.models.tail.pareto import IndexLink
+from xqcvx.models.tail.thresholds import Threshold, body_tails, candidate_tails, excesses, fit_threshold
+from xqcvx.models.tail.tuning import TailTuning
+from xqcvx.models.tail.weighting import weighted
+from xqcvx.smoothing.log_linear import fit_occurrence, fit_spread
+from xqcvx.smoothing.quantile_curve import QuantileCurve
+from xqcvx.smoothing.selection import Rule, fit_curve
+from xqcvx.smoothing.shrinkage import ShrunkCurve
+
+LEAST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class TailMethod:
+    """`rule` smooths the median."""
+
+    rule: Rule
+    smooth_index: bool
+    tuning: TailTuning
+
+    def scale_design(self, design: Design) -> Design:
+        return design.smoothest(self.tuning.scale_dimension)
+
+    def index_design(self, design: Design) -> Design:
+        return design.smoothest(self.tuning.index_dimension) if self.smooth_index else design.intercept()
+
+
+class TailEstimate(NamedTuple):
+    """`curves` are fitted to `continuous`, and `occurrence` is the log-odds of being one of its rows."""
+
+    ties: Ties
+    occurrence: ShrunkCurve | None
+    continuous: Sample
+    curves: TailCurves
+
+
+def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs: int | None) -> TailEstimate:
+    """`tails` are the shares of all rows beyond each threshold, falling; None leaves them to the data."""
+    # 1. Ties: undo rounding, and give a point mass at the foot its own chance.
+    ties, continuous = continuous_part(sample)
+    occurrence = None
+    if len(continuous) < len(sample):
+        occurrence = fit_occurrence(sample, how.scale_design(sample.design), ties.cleared, how.rule.method)
+
+    # 2. Median.
+    median = fit_curve(continuous, 0.5, how.rule, n_jobs)
+
+    if tails is None:
+        tails = candidate_tails(continuous, median, ties.mass, how.tuning)
+    else:
+        tails = _within_continuous_part(tails, float(np.average(ties.cleared, weights=sample.weights)))
+    return TailEstimate(ties, occurrence, continuous, fit_above(continuous, median, tails, ties.mass, how, n_jobs))
+
+
+def fit_above(
+    sample: Sample, median: QuantileCurve, tails: list[float], mass: float, how: TailMethod, n_jobs: int | None
+) -> TailCurves:
+    method, tuning = how.rule.method, how.tuning
+    design, index_design = how.scale_design(sample.design), how.index_design(sample.design)
+
+    # 3. Spread.
+    spread = fit_spread(sample, design, median.residuals(sample), method)
+    z = standardised(sample, median, spread)
+
+    def fit_level(tail: float) -> Threshold:
+        # 4. Thresholds.
+        threshold = fit_threshold(sample, design, z, tail, method, tuning)
+        if tail not in tails:
+            return threshold
+
+        # 5. Tails.
+        link, depth = IndexLink(tuning.index_centre), np.log(0.5 / tail)
+        likelihood = Likelihood(excesses(sample, z, threshold, mass), design, index_design, link, depth)
+        return replace(threshold, pareto=fit_pareto(likelihood, method, tuning))
+
+    thresholds = parallel_map(fit_level, [*body_tails(tails[0], tuning), *tails], n_jobs, "thresholds")
+    curves = TailCurves(median, spread, tuple(thresholds), tabulate_body(z, sample.weights, tails[-1]), mass)
+
+    # 6. Average.
+    return weighted(curves, sample, tuning)
+
+
+def fit_below(sample: Sample, above: TailCurves, how: TailMethod) -> TailCurves:
+    """The other tail: steps 3 to 6 for -y, which `sample` holds, about the same median."""
+    median = replace(above.median, theta=-above.median.theta)
+    return fit_above(sample, median, candidate_tails(sample, median, -np.inf, how.tuning), -above.mass, how, None)
+
+
+def continuous_part(sample: Sample) -> tuple[Ties, Sample]:
+    """The rows above any point mass at the foot, with their rounding undone."""
+    ties = untie(sample.response, sample.points)
+    if (count := int(ties.cleared.sum())) < LEAST_ROWS:
+        raise ValueError(
+            f"y has only {count} rows{'' if ties.cleared.all() else ' beyond its point mass'}, and a tail needs "
+            f"at least {LEAST_ROWS}; add data."
+        )
+    untied = sample.with_response(ties.response)
+    # Groups keep their numbers, so that the errors of the two parts can be matched.
+    return ties, untied if ties.cleared.all() else untied.take(np.flatnonzero(ties.cleared), renumber=False)
+
+
+def _within_continuous_part(tails: list[float], share: float) -> list[float]:
+    if tails[0] / share >= 0.5:
+        raise ValueError(
+            THRESHOLD + f" must leave under {share / 2:.3g} of the rows beyond it, as only {share:.3g} of them "
+            "clear the point mass of y; raise it."
+        )
+    return [tail / share for tail in tails]

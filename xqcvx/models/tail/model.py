@@ -1,0 +1,284 @@
+"""TailSpline's fitted model: a continuous part, and before it the chance of clearing a point mass such as a dry day."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit
+
+from xqcvx._messages import Message
+from xqcvx._types import Array
+from xqcvx.data.groups import merge_groups
+from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
+from xqcvx.data.ties import Rounding
+from xqcvx.inference import shapes, stability
+from xqcvx.inference.index_test import IndexTest
+from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.stability import Inflation, pareto_error
+from xqcvx.models.base import ExtrapolatingFit, solver_facts
+from xqcvx.models.quantile import QuantileFit
+from xqcvx.models.tail.continuous import Continuous, Half
+from xqcvx.models.tail.curves import TailCurves, standardised
+from xqcvx.models.tail.errors import occurrence_loadings
+from xqcvx.models.tail.fit import TailMethod, fit_tail
+from xqcvx.models.tail.index_test import SingleTail
+from xqcvx.models.tail.problems import cvxpy_problems, refitted
+from xqcvx.models.tail.thresholds import beyond
+from xqcvx.problems.certificate import Certificate
+from xqcvx.smoothing.learning import coordinate_edf
+from xqcvx.smoothing.log_linear import occurrence_problem
+from xqcvx.smoothing.quantile_curve import QuantileCurve
+from xqcvx.smoothing.shrinkage import ShrunkCurve
+from xqcvx.solvers.newton import solve_smooth
+
+_LOG_STEP = 0.05
+_SHARES = (np.arange(40) + 0.5) / 40
+
+
+@dataclass(frozen=True)
+class PointMass:
+    """y is `value` unless it clears it, which it does with the log-odds `occurrence`, and `share` of the rows did.
+
+    The first `shared_columns` of the loadings stand for the same groups as the continuous part's.
+    """
+
+    value: float
+    occurrence: ShrunkCurve
+    share: float
+    shared_columns: int
+    saved_loadings: Array | None = None
+
+    @classmethod
+    def of(cls, value: float, occurrence: ShrunkCurve, sample: Sample, continuous: Sample) -> "PointMass":
+        shared = 0 if continuous.groups is None else int(merge_groups(continuous.groups).max()) + 1
+        return cls(value, occurrence, float(np.average(sample.response > value, weights=sample.weights)), shared)
+
+    def chance(self, points: Array) -> Array:
+        return np.maximum(expit(self.occurrence.at(self.occurrence.design.rows(points))), 1e-30)
+
+
+@dataclass(frozen=True)
+class TailFit(ExtrapolatingFit):
+    """`training` is the data as given; `continuous` models the rows above `floor`, with their ties undone.
+
+    With a floor, a tail probability p becomes p / chance within the continuous part.
+    """
+
+    continuous: Continuous
+    floor: PointMass | None
+    ceiling: float
+    rounding: Rounding | None
+    saved_mean_indices: Array | None = None
+
+    @classmethod
+    def fit(cls, sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs: int | None) -> "TailFit":
+        shapes.shaped_blocks(sample.design)
+        if np.ptp(sample.response) == 0:
+            raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
+        ties, occurrence, continuous, curves = fit_tail(sample, how, tails, n_jobs)
+        floor = PointMass.of(ties.floor, occurrence, sample, continuous) if occurrence else None
+        rounding = Rounding.of(sample.response[ties.cleared])
+        return cls(sample, Continuous(Half(curves, how, continuous)), floor, ties.ceiling, rounding)
+
+    @property
+    def curves(self) -> TailCurves:
+        return self.continuous.upper.curves
+
+    @property
+    def how(self) -> TailMethod:
+        return self.continuous.upper.how
+
+    @property
+    def main_curve(self) -> QuantileCurve:
+        return self.curves.median
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.floor.value if self.floor else -np.inf, self.ceiling
+
+    @cached_property
+    def cleared(self) -> Array:
+        """Which training rows belong to the continuous part."""
+        return self.sample.response > self.bounds[0]
+
+    def evaluate(self, points: Array, target: Target) -> Array:
+        if self._is_capped_mean(target):
+            quantiles = [self.evaluate(points, Target("quantile", target.tail * share)) for share in _SHARES]
+            return np.minimum(quantiles, self.ceiling).mean(axis=0)
+        if self.floor is None or target.kind == "index":
+            return self.continuous.evaluate(points, target)
+        share = target.tail / self.floor.chance(points)
+        return np.maximum(self._conditional(points, target.kind, share), self.floor.value)
+
+    def _conditional(self, points: Array, kind: str, share: Array) -> Array:
+        """The answer when `share` of the continuous part lies beyond it. A share above one gives a
+        quantile that falls on below the floor, so that a band can tell how far inside the mass it is.
+        """
+        inside, floor = share < 1, self.bounds[0]
+        tail = np.where(inside | (kind == "shortfall"), share, 0.5).clip(max=1)
+        height = np.maximum(self.continuous.evaluate(points, Target(kind, tail)) - floor, 0.0)
+        return floor + height * np.where(inside, 1.0, 1 / share if kind == "shortfall" else -np.log2(share))
+
+    def linearise(self, points: Array, target: Target) -> Linearised:
+        if self._is_capped_mean(target):
+            return self._capped_mean(points, target.tail)
+        if self.floor is None or target.kind == "index":
+            return self.continuous.linearise(points, target)
+        chance, shared = self.floor.chance(points), self.floor.shared_columns
+        share = target.tail / chance
+        given = self.continuous.linearise(points, Target(target.kind, np.where(share < 1, share, 0.5)))
+        lower, estimate, higher = (
+            self._conditional(points, target.kind, share * np.exp(step)) for step in (_LOG_STEP, 0.0, -_LOG_STEP)
+        )
+        with np.errstate(invalid="ignore"):
+            slope = (higher - lower) / (2 * _LOG_STEP) * (1 - chance)
+        own = slope[:, None] * self.floor_log_odds(points).loadings
+        effect = np.where(share < 1, 1.0, 1 / share if target.kind == "shortfall" else 0.0)
+        loadings = given.loadings * effect[:, None]
+        own[:, :shared] += loadings[:, :shared]  # a wet spell can move both parts
+        loadings = np.hstack([own, loadings[:, shared:]])
+        return Linearised(estimate, given.bias * effect, loadings, given.curvature * (share < 1))
+
+    @cached_property
+    def floor_loadings(self) -> Array:
+        assert self.floor is not None
+        saved = self.floor.saved_loadings
+        return occurrence_loadings(self.floor.occurrence, self.sample, self.cleared) if saved is None else saved
+
+    def floor_log_odds(self, points: Array) -> Linearised:
+        assert self.floor is not None
+        curve, zeros = self.floor.occurrence, np.zeros(len(points))
+        basis = curve.design.rows(points) @ curve.design.transform
+        return Linearised(basis @ curve.theta, zeros, basis @ self.floor_loadings, zeros)
+
+    def _is_capped_mean(self, target: Target) -> bool:
+        return target.kind == "shortfall" and np.isfinite(self.ceiling)
+
+    def _capped_mean(self, points: Array, tail: Array) -> Linearised:
+        """Under a ceiling the shortfall is the mean of quantiles that stop there, which has no closed form."""
+        parts = [self.linearise(points, Target("quantile", tail * share)) for share in _SHARES]
+        free = [(part.estimate < self.ceiling) / len(parts) for part in parts]
+        width = min(part.loadings.shape[1] for part in parts)
+        return Linearised(
+            self.evaluate(points, Target("shortfall", tail)),
+            np.sum([weight * part.bias for weight, part in zip(free, parts, strict=True)], axis=0),
+            np.sum([w[:, None] * part.loadings[:, :width] for w, part in zip(free, parts, strict=True)], axis=0),
+            np.zeros(len(points)),
+        )
+
+    def unrounded(self, values: Array) -> Array:
+        return self.rounding.cell_tops(values, *self.bounds) if self.rounding else values
+
+    def resampled(self, counts: Array) -> Self:
+        method, sample, floor = self.how.rule.method, self.sample.resampled(counts), self.floor
+        continuous = self.continuous.upper.sample.resampled(counts[self.cleared])
+        upper = Half(refitted(self.curves, continuous, method), self.how, continuous)
+        if floor:
+            curve = floor.occurrence.undersmoothed(method.tuning.undersmoothing)
+            problem = occurrence_problem(sample, curve.design, sample.response > floor.value, curve.precision)
+            floor = replace(
+                floor, occurrence=replace(curve, theta=solve_smooth(problem, curve.theta, method.solver).theta)
+            )
+        return replace(self, training=sample, continuous=Continuous(upper), floor=floor)
+
+    @property
+    def certificates(self) -> dict[str, Certificate]:
+        """The index is not a convex problem, and has none."""
+        named = {name: curve.certificate for name, curve in self.curves.by_name.items() if not name.startswith("index")}
+        return named | ({"occurrence": self.floor.occurrence.certificate} if self.floor else {})
+
+    def cvxpy_problems(self) -> dict[str, Any]:
+        sample = self.rows_for("The convex problem")
+        problems = cvxpy_problems(self.curves, self.continuous.upper.sample, self.how.rule.method)
+        if self.floor:
+            curve = self.floor.occurrence
+            problems["occurrence"] = occurrence_problem(sample, curve.design, self.cleared, curve.precision).to_cvxpy()[
+                0
+            ]
+        return problems
+
+    def exceedances(self, member: int | None = None) -> Array:
+        """Of a member's threshold; by default the middle one's."""
+        curves, sample = self.curves, self.continuous.upper.sample
+        threshold = curves.members[(len(curves.members) - 1) // 2 if member is None else member].threshold
+        excess = standardised(sample, curves.median, curves.spread) - threshold.curve.at(sample.rows)
+        marks = np.zeros(len(self.sample), dtype=bool)
+        marks[self.cleared] = beyond(sample, excess, curves.mass)
+        return marks
+
+    @cached_property
+    def mean_indices(self) -> Array:
+        """Each member's, over the rows."""
+        if self.saved_mean_indices is not None:
+            return self.saved_mean_indices
+        sample = self.continuous.upper.sample
+        indices = self.curves.parameters(self.curves.predictors(sample.rows)).indices
+        return np.average(indices, axis=1, weights=sample.weights)
+
+    def threshold_table(self) -> dict[str, Array]:
+        """For each member. "tail" is the share of all rows beyond it."""
+        members, share = self.curves.members, self.floor.share if self.floor else 1.0
+        return {
+            "tail": np.array([member.threshold.tail for member in members]) * share,
+            "exceedances": np.array([member.pareto.n_excesses for member in members]),
+            "weight": self.curves.weights,
+            "tail_index": self.mean_indices,
+        }
+
+    @property
+    def base_tail(self) -> float:
+        """The thresholds' average, to two digits."""
+        return float(f"{np.exp(self.curves.weights @ np.log(self.threshold_table()['tail'])):.2g}")
+
+    def term_edf(self) -> dict[str, Array]:
+        """In all, then for the median, the spread, the tail's threshold and scale, and the index."""
+        curves, sample = self.curves, self.continuous.upper.sample
+        design, pareto = curves.spread.design, curves.members[0].pareto
+        spread = coordinate_edf(sample.columns_of(design).gram(sample.weights), curves.spread.precision)
+        thresholds = curves.weights @ [member.threshold.edf for member in curves.members]
+        scale, index = np.split(curves.weights @ [member.pareto.edf for member in curves.members], [design.size])
+        parts = {
+            "edf_median": QuantileFit(sample, self.how.rule, curves.median).term_edf()["edf"],
+            "edf_spread": design.by_block(spread),
+            "edf_tail": design.by_block(thresholds + scale),
+            "edf_index": pareto.index.design.by_block(index),
+        }
+        return {"edf": np.sum(list(parts.values()), axis=0), **parts}
+
+    def facts(self, response: Response, tail: float) -> dict[str, Any]:
+        table, index = self.threshold_table(), self.values(self.sample.points, Target("index"))
+        return {
+            "thresholds": response.level(table["tail"]).round(4).tolist(),
+            "threshold_weights": table["weight"].round(2).tolist(),
+            "exceedances": table["exceedances"].tolist(),
+            "mean_tail_index": float(np.average(index, weights=self.sample.weights)),
+            "tail_index_range": [float(index.min()), float(index.max())],
+            **solver_facts(list(self.certificates.values())),
+        }
+
+    def index_path(self, inflation: Inflation, most: int | None = None, n_jobs: int | None = None) -> dict[str, Array]:
+        table = self.threshold_table()
+        return table | {"std_error": pareto_error(table["tail_index"], table["exceedances"], inflation)}
+
+    def _single_tail(self) -> SingleTail:
+        rule = replace(self.how.rule, name="auto", lams=self.curves.median.lams)
+        return SingleTail.fit(self.rows_for("The test of the index"), rule, self.how.tuning)
+
+    def index_test(self) -> IndexTest:
+        return self._single_tail().constant_index_test()
+
+    def drift_findings(self, inflation: Inflation, response: Response) -> Iterator[str]:
+        table = self.threshold_table()
+        index, counts = table["tail_index"], table["exceedances"]
+        # The formula understates the error of a negative index from a few hundred excesses.
+        errors = pareto_error(max(index.max(), 0.0), counts, inflation)
+        places = [f"the {level:.4g} threshold" for level in response.level(table["tail"])]
+        remedy = Message("a more extreme threshold", "a more extreme --threshold")
+        return stability.drift_findings(index, errors, counts, table["weight"], places, "tail index", remedy)
+
+    def assumption_findings(self, inflation: Inflation) -> Iterator[str]:
+        if not self.how.smooth_index:
+            yield from self._single_tail().varying_index_findings(Message("index='smooth'", "--index smooth"))

@@ -1,0 +1,43 @@
+"""Whether the data bear out what Weissman's formula assumes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xqcvx._messages import TAIL_SPLINE, K, Message
+from xqcvx.data.sample import Sample
+from xqcvx.inference import stability
+from xqcvx.inference.stability import CLEAR_SCORE, Inflation, hill_error, pareto_error
+from xqcvx.models.tail import SingleTail
+from xqcvx.models.weissman.ladder import Ladder
+
+_FEWEST_RUNGS = 10
+
+
+def drift_findings(ladder: Ladder, sample: Sample, inflation: Inflation) -> Iterator[str]:
+    # The printed index depends on k even for an exact Pareto tail, so the normalised one is judged.
+    counts = np.array([len(ladder.rungs), len(ladder.rungs) // 4])
+    if counts[1] < _FEWEST_RUNGS:
+        return
+    index = ladder.index_path(sample)[1][counts - 2]
+    errors, places = hill_error(index.max(), counts, inflation), [f"k = {k}" for k in counts]
+    weights, remedy = np.array([1.0, 0.0]), "a smaller " + K
+    yield from stability.drift_findings(index, errors, counts, weights, places, "normalised tail index", remedy)
+
+
+def heavy_tail_findings(
+    ladder: Ladder, sample: Sample, used: float, pareto: SingleTail, inflation: Inflation
+) -> Iterator[str]:
+    """`used` is the index that the model extrapolates with."""
+    index, error = pareto.index, float(pareto_error(pareto.index, pareto.n_excesses, inflation))
+    hill = ladder.index_path(sample)[1][-1]
+    apart = hill - index > CLEAR_SCORE * np.hypot(error, hill_error(hill, len(ladder.rungs), inflation))
+    if index < 2 * error and (apart or index < -CLEAR_SCORE * error):
+        yield (
+            f"A heavy tail is doubtful: a generalized Pareto fit puts the index at {index:.2f} (standard error "
+            f"{error:.2f}), while Weissman's formula needs it positive and uses {used:.2f}. "
+            "Far quantiles may overshoot; use " + TAIL_SPLINE + "."
+        )
+
+
+VARYING_INDEX = TAIL_SPLINE + ", or " + Message("index='local'", "--index local")

@@ -1,0 +1,80 @@
+"""Fit the ladder, and pool its index."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xqcvx._messages import K, Note
+from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
+from xqcvx.exceptions import SparseTailWarning, UndefinedResultWarning
+from xqcvx.inference import hill, shapes
+from xqcvx.models.tail import TailTuning
+from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs
+from xqcvx.models.weissman.model import WeissmanFit
+from xqcvx.smoothing.approximation import approximate, approximation_notes
+from xqcvx.smoothing.selection import Rule, fit_curve
+from xqcvx.solvers.irls import IRLS
+
+
+@dataclass(frozen=True)
+class LadderOptions:
+    """WeissmanSpline's arguments. `base_level` is tau_I for the standardised response."""
+
+    k: int | str | None
+    offset: int
+    pooled: bool
+    centred: bool
+    normalise: bool
+    rearrange: bool
+    base_level: float | None
+    xi_threshold: float | None
+    irls: IRLS | None
+
+
+def fit_weissman(
+    sample: Sample, tail: float, rule: Rule, options: LadderOptions, response: Response, n_jobs: int | None
+) -> tuple[WeissmanFit, list[Note]]:
+    shapes.shaped_blocks(sample.design)
+    n, offset = len(sample), options.offset
+    k = hill.default_k(n) if options.k is None or isinstance(options.k, str) else options.k
+    tails = checked_tails(n, k, offset, options.centred)
+    centre = fit_curve(sample, 0.5, rule, n_jobs) if options.centred else None
+    anchor = fit_curve(sample, 1 - tails[-1], rule, n_jobs)
+    if options.k == "stable":
+        tails = hill.ladder_tails(n, max(k, min(4 * k, n // 3 - offset, MAX_RUNGS)), offset)
+    rungs = fit_rungs(sample, tails, rule, anchor, n_jobs)
+    ladder = Ladder(rungs, rungs[-1], centre, response.to_standard(0.0), options.normalise, options.rearrange)
+    if options.k == "stable":
+        rungs = rungs[: hill.stable_k(ladder.index_path(sample)[1], max(k // 3, 2))]
+    base = rungs[-1]
+    if options.base_level is not None:
+        base = fit_rungs(sample, np.array([1 - options.base_level]), rule, anchor, None)[0]
+    notes: list[Note] = []
+    if options.irls:
+        base, *approximations = (approximate(sample, curve, options.irls, response) for curve in (base, *rungs))
+        rungs = tuple(approximations)
+        notes.extend(approximation_notes(rungs))
+
+    ladder = replace(ladder, rungs=rungs, base=base)
+    direct_above = max(ladder.tails[-1], 1 - base.level) * (1 + 1e-9)
+    if options.xi_threshold is not None:
+        direct_above = min(direct_above, options.xi_threshold / n * (1 - 1e-9))
+    pooled = ladder.pooled_index(sample)
+    fit = WeissmanFit(sample, rule, ladder, anchor, options.pooled, *pooled, float(direct_above), TailTuning())
+    return fit.ready_for(tail), [*notes, *_ladder_notes(fit)]
+
+
+def _ladder_notes(fit: WeissmanFit) -> Iterator[Note]:
+    if undefined := fit.share_undefined:
+        rest = " The pooled index uses the rest." if undefined < 1 else ""
+        yield Note(
+            UndefinedResultWarning, f"The tail index is undefined on {undefined:.1%} of x. " + fit.cause_of_nan + rest
+        )
+    if fit.base_tail > 0.4:
+        yield Note(
+            SparseTailWarning,
+            f"The ladder reaches down to the {1 - fit.base_tail:.2f} quantile, which is no tail; the index means "
+            "little. Lower " + K + ", or use more rows.",
+        )

@@ -1,0 +1,204 @@
+"""Read format 2 into today's objects."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from xqcvx._types import Array
+from xqcvx.basis.bspline import SplineBasis
+from xqcvx.basis.design import Design
+from xqcvx.basis.margins import Cycle, Interval, Levels, Margin
+from xqcvx.data.calendar import Calendar
+from xqcvx.data.clock import Clock
+from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
+from xqcvx.data.schema import Covariate, Schema
+from xqcvx.data.support import Support
+from xqcvx.data.ties import Rounding
+from xqcvx.fitted.model import FittedModel
+from xqcvx.fitted.results import Summary
+from xqcvx.inference.curves import CurveErrors
+from xqcvx.models import tail
+from xqcvx.models.quantile import QuantileFit
+from xqcvx.models.weissman import Ladder, PooledErrors, WeissmanFit
+from xqcvx.problems.certificate import Certificate
+from xqcvx.smoothing.quantile_curve import Path, QuantileCurve
+from xqcvx.smoothing.selection import Rule
+from xqcvx.smoothing.shrinkage import ShrunkCurve
+from xqcvx.smoothing.tuning import Method, SmoothingTuning
+from xqcvx.storage.values import decode
+
+Record = dict[str, Any]
+Whole = TypeVar("Whole", Certificate, SmoothingTuning, tail.TailTuning)
+
+
+def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], Record]:
+    document = decode(encoded, arrays)
+    terms, data, summary = document["terms"], document["data"], document["summary"]
+    blocks = tuple(term["term"].block(term["label"], tuple(map(_margin, term["margins"]))) for term in terms)
+    designs = [Design(blocks, basis["transform"], basis["term"], basis["roughness"]) for basis in document["bases"]]
+    sample = data and Sample(designs[0], data["points"], data["response"], data["weights"], data["groups"])
+    reader = _Reader(designs, sample)
+    kinds = {"quantile": reader.quantile, "weissman": reader.weissman, "tail": reader.tail_fit}
+    margins, names = [margin for term in terms for margin in term["margins"]], document["columns"]["names"]
+    model = FittedModel(
+        document["estimator"],
+        document["level"],
+        Schema(
+            names and tuple(names), document["columns"]["count"], tuple(_covariate(m["covariate"]) for m in margins)
+        ),
+        Response(*_pick(document["response"], "name", "location", "scale", "mean_weight")),
+        _support(document["support"], margins),
+        kinds[document["model"]["kind"]](document["model"]),
+        Calendar(data["days"]) if data and data["days"] is not None else None,
+        tuple(document["warnings"]),
+        summary
+        and Summary(summary["title"], summary["facts"], pd.DataFrame(summary["terms"]), tuple(summary["warnings"])),
+    )
+    return model, document["parameters"]
+
+
+def _pick(record: Record, *names: str) -> list[Any]:
+    return [record[name] for name in names]
+
+
+def _whole(kind: type[Whole], record: Record) -> Whole:
+    """A default must not stand in for a value that the file lacks."""
+    values: Record = {field.name: record[field.name] for field in fields(kind)}
+    return kind(**values | {name: tuple(value) for name, value in values.items() if isinstance(value, list)})
+
+
+def _margin(record: Record) -> Margin:
+    if record["kind"] == "levels":
+        return Levels(record["values"])
+    kind = {"interval": Interval, "cycle": Cycle}[record["kind"]]
+    return kind(record["origin"], record["span"], SplineBasis(record["knots"], record["degree"], kind is Cycle))
+
+
+def _covariate(record: Record) -> Covariate:
+    clock = Clock(record["clock"]["zone"], tuple(record["clock"]["offsets"]), record["clock"]["steady"])
+    return Covariate(record["name"], record["position"], record["kind"], tuple(record["labels"]), clock)
+
+
+def _support(record: Record, margins: list[Record]) -> Support:
+    return Support(
+        record["rows"],
+        record["effective_rows"],
+        record["groups"],
+        record["lowest_response"],
+        np.array([margin["typical"] for margin in margins]),
+        tuple(margin["gaps"] for margin in margins),
+        {tuple(hull["margins"]): hull["faces"] for hull in record["hulls"]},
+    )
+
+
+def _rule(record: Record) -> Rule:
+    method = Method(record["solver"], _whole(SmoothingTuning, record["constants"]))
+    return Rule(record["rule"], record["fixed_lams"], record["folds"], method)
+
+
+def _errors(record: Record | None) -> CurveErrors | None:
+    return CurveErrors(*_pick(record, "bias", "factor", "mixing", "edf")) if record else None
+
+
+class _Reader:
+    def __init__(self, designs: list[Design], sample: Sample | None) -> None:
+        self.designs, self.sample = designs, sample
+
+    def _curve(self, record: Record, link: str) -> tuple[Design, Array, Certificate]:
+        if record["link"] != link:
+            raise ValueError(f"a curve has the link {record['link']!r} in place of {link!r}")
+        return self.designs[record["basis"]], record["coefficients"], _whole(Certificate, record["certificate"])
+
+    def _quantile_curve(self, record: Record) -> QuantileCurve:
+        paths = tuple(Path(*_pick(path, "term", "lams", "criterion", "df")) for path in record["search"])
+        return QuantileCurve(
+            *self._curve(record, "identity"), record["level"], record["lams"], record["criterion"], paths
+        )
+
+    def _shrunk_curve(self, record: Record, link: str) -> ShrunkCurve:
+        return ShrunkCurve(*self._curve(record, link), *_pick(record, "precision", "dispersion", "prior_variance"))
+
+    def quantile(self, record: Record) -> QuantileFit:
+        curve = self._quantile_curve(record["curve"])
+        return QuantileFit(self.sample, _rule(record["smoothing"]), curve, _errors(record["errors"]))
+
+    def weissman(self, record: Record) -> WeissmanFit:
+        ladder = Ladder(
+            tuple(map(self._quantile_curve, record["rungs"])),
+            self._quantile_curve(record["base"]),
+            record["centre"] and self._quantile_curve(record["centre"]),
+            *_pick(record, "origin", "normalise", "rearrange"),
+        )
+        errors = record["errors"]
+        return WeissmanFit(
+            self.sample,
+            _rule(record["smoothing"]),
+            ladder,
+            self._quantile_curve(record["anchor"]),
+            record["pooled"],
+            record["pooled_index"],
+            record["share_undefined"],
+            record["direct_above"],
+            _whole(tail.TailTuning, record["check_constants"]),
+            record["direct"] and self.quantile(record["direct"]),
+            PooledErrors(errors["bias"], errors["factor"]) if errors and record["pooled"] else _errors(errors),
+        )
+
+    def tail_fit(self, record: Record) -> tail.TailFit:
+        how = tail.TailMethod(
+            _rule(record["smoothing"]), record["smooth_index"], _whole(tail.TailTuning, record["constants"])
+        )
+        floor, rounding = record["floor"], record["rounding"]
+        upper = lower = None
+        if self.sample is not None:
+            cleared = self.sample.response > (floor["value"] if floor else -np.inf)
+            upper = self.sample.take(np.flatnonzero(cleared), renumber=False).with_response(record["untied_response"])
+            lower = upper.with_response(-upper.response)
+        return tail.TailFit(
+            self.sample,
+            tail.Continuous(
+                self._half(record["above_median"], how, upper), self._half(record["below_median"], how, lower)
+            ),
+            floor
+            and tail.PointMass(
+                floor["value"],
+                self._shrunk_curve(floor["occurrence"], "logit"),
+                *_pick(floor, "share_above", "shared_columns", "factor"),
+            ),
+            record["ceiling"],
+            rounding and Rounding(rounding["values"], rounding["step"]),
+            record["mean_indices"],
+        )
+
+    def _half(self, record: Record, how: tail.TailMethod, sample: Sample | None) -> tail.Half:
+        curves = tail.TailCurves(
+            self._quantile_curve(record["median"]),
+            self._shrunk_curve(record["spread"], "half log"),
+            tuple(map(self._threshold, record["thresholds"])),
+            record["pooled_quantiles"],
+            record["point_mass"],
+        )
+        return tail.Half(curves, how, sample, record["factor"])
+
+    def _threshold(self, record: Record) -> tail.Threshold:
+        return tail.Threshold(
+            record["tail"],
+            self._shrunk_curve(record["curve"], "identity"),
+            record["density"],
+            record["edf"],
+            record["softness"],
+            record["pareto"] and self._pareto(record["pareto"]),
+            record["weight"],
+        )
+
+    def _pareto(self, record: Record) -> tail.ParetoTail:
+        return tail.ParetoTail(
+            self._shrunk_curve(record["scale"], "log"),
+            self._shrunk_curve(record["index"], "soft floor"),
+            tail.IndexLink(*_pick(record["index"], "centre", "knee", "rate")),
+            *_pick(record, "depth", "edf", "bias"),
+        )

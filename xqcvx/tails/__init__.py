@@ -1,1 +1,0 @@
-"""Extrapolation beyond the data: Hill and Weissman, and the generalized Pareto tail."""
