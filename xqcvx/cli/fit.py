@@ -16,10 +16,10 @@ from xqcvx.cli.data import Data, read_data, refuse_overwriting
 from xqcvx.cli.results import Section
 from xqcvx.cli.year import Year, settle_year
 from xqcvx.estimators.base import SplineEstimator, fitted_model
-from xqcvx.estimators.loading import ESTIMATORS
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.fitted.results import Summary
+from xqcvx.estimators.loading import ESTIMATORS
 from xqcvx.files.output import staged_folder, write_csv
+from xqcvx.fitted.results import Summary
 
 _METHODS = {"tail": "TailSpline", "weissman": "WeissmanSpline", "quantile": "QuantileSpline"}
 _MODEL_FILE = "model.xqcvx"

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from xqcvx._messages import for_command_line
 from xqcvx._types import Array
+from xqcvx.basis.linear import Linear
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Answer, Slice
 from xqcvx.cli.year import Year
-from xqcvx._messages import for_command_line
-from xqcvx.basis.linear import Linear
-from xqcvx.fitted.model import uncrossed
-from xqcvx.plots.effects import draw_effects
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.fitted.model import uncrossed
 from xqcvx.plots import plot_fit, style
 from xqcvx.plots.axis import term_axes
 from xqcvx.plots.curves import band_name, draw_along, draw_fit
+from xqcvx.plots.effects import draw_effects
 
 _CLUSTERING = (
     "The period counts single observations: the T-year level is passed by one observation in T years on average. "
@@ -130,9 +130,7 @@ def _trend(label: str, table: pd.DataFrame, args: Namespace) -> str:
     )
 
 
-def return_section(
-    model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace, year: Year
-) -> Section:
+def return_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace, year: Year) -> Section:
     per_year, dates, source = year
     periods, name = sorted(set(args.return_period)), fitted_model(model).response.name
     band = model.overall_return_level(periods, per_year=per_year, dates=dates, confidence=args.confidence)
@@ -233,7 +231,9 @@ def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace, yea
         "intervals, the observed return levels follow the curve, and the share of exceedances stays within its "
         "limits along x. A few points fall outside pointwise limits by chance."
     )
-    figure = model.plot_diagnostics(confidence=args.confidence, per_year=year.per_year, dates=year.dates, figure=Figure())
+    figure = model.plot_diagnostics(
+        confidence=args.confidence, per_year=year.per_year, dates=year.dates, figure=Figure()
+    )
     return Section("Diagnostics", [text], png(figure))
 
 

@@ -9,6 +9,7 @@ from xqcvx._types import Array
 
 _LEAST_MASS = 0.02
 _STANDS_OUT = 3.0  # a point mass holds this many times more rows than the values next to it
+_CLEARLY_MISSING = 12  # rows that the next value up should have had
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,26 @@ class Rounding:
         return np.where((values < floor) | (values >= ceiling), values, tops)
 
 
+def _stands_out(counts: Array) -> Array:
+    padded = np.pad(counts, 2)
+    neighbours = np.max([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
+    return counts >= np.maximum(_STANDS_OUT * neighbours, 5)
+
+
+def point_masses(counts: Array) -> Array:
+    """Which of the distinct values, in order and with these counts, are more than rounding."""
+    return _stands_out(counts) & (counts >= _LEAST_MASS * counts.sum())
+
+
+def _is_capped(counts: Array) -> bool:
+    """Whether rows pile up on the highest value, or rounded values end there too abruptly for chance."""
+    if len(counts) < 2:
+        return False
+    piled = point_masses(counts)[-1] or (_stands_out(counts)[-1] and counts[-1] >= _STANDS_OUT * counts[-20:-1].max())
+    expected_next = counts[-1] * min(counts[-1] / counts[-2], 1.0)
+    return bool(piled or (len(counts) > 2 and expected_next >= _CLEARLY_MISSING))
+
+
 def untie(response: Array, points: Array) -> Ties:
     """Spread rounded values evenly over their rounding interval, by a fixed rule that ignores row order.
 
@@ -58,11 +79,7 @@ def untie(response: Array, points: Array) -> Ties:
     values, inverse, counts = np.unique(response, return_inverse=True, return_counts=True)
     if len(values) == len(response):
         return Ties(response, -np.inf, np.inf, -np.inf)
-    padded = np.pad(counts, 2)
-    neighbours = np.max([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
-    stands_out = counts >= np.maximum(_STANDS_OUT * neighbours, 5)
-    is_mass = stands_out & (counts >= _LEAST_MASS * len(response))
-    is_capped = bool(stands_out[-1] and counts[-1] >= 3 * counts[-20:-1].max())
+    is_mass, is_capped = point_masses(counts), _is_capped(counts)
 
     order = np.lexsort((*points.T[::-1], inverse))
     rank = np.empty(len(response))

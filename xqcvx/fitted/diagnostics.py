@@ -82,6 +82,7 @@ def excesses(model: Model) -> Excesses:
     with single_threaded():
         curve = model.values(sample.points, Target("quantile", np.full(len(sample), tail)))
         usable = (curve > max(untied.floor, untied.mass) + 1e-4) & (curve < untied.ceiling)
+        usable &= model.fit.has_tail(sample.points)
         rows = np.flatnonzero(usable & (untied.response > curve + 1e-7))
         capped = sample.response[rows] >= untied.ceiling
         sizes = np.full(len(rows), np.nan)

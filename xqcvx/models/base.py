@@ -165,6 +165,10 @@ class ExtrapolatingFit(Fit):
             return f"The result is NaN at {np.isnan(values).mean():.0%} of x. " + self.cause_of_nan
         return None
 
+    def has_tail(self, points: Array) -> Array:
+        """False where the model knows y to be constant."""
+        return np.ones(len(points), dtype=bool)
+
     def unrounded(self, values: Array) -> Array:
         """The y that must be passed for a recorded y to pass each value."""
         return values

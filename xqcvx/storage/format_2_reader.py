@@ -13,6 +13,7 @@ from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Cycle, Interval, Levels, Margin
 from xqcvx.data.calendar import Calendar
 from xqcvx.data.clock import Clock
+from xqcvx.data.constant_regions import ConstantRegion, varying_rows
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Covariate, Schema
@@ -153,10 +154,14 @@ class _Reader:
             _rule(record["smoothing"]), record["smooth_index"], _whole(tail.TailTuning, record["constants"])
         )
         floor, rounding = record["floor"], record["rounding"]
+        regions = tuple(
+            ConstantRegion(*_pick(r, "value", "lower", "upper", "rows")) for r in record["constant_regions"]
+        )
         upper = lower = None
         if self.sample is not None:
-            cleared = self.sample.response > (floor["value"] if floor else -np.inf)
-            upper = self.sample.take(np.flatnonzero(cleared), renumber=False).with_response(record["untied_response"])
+            varying = varying_rows(regions, self.sample)
+            cleared = varying.response > (floor["value"] if floor else -np.inf)
+            upper = varying.take(np.flatnonzero(cleared), renumber=False).with_response(record["untied_response"])
             lower = upper.with_response(-upper.response)
         return tail.TailFit(
             self.sample,
@@ -171,6 +176,7 @@ class _Reader:
             ),
             record["ceiling"],
             rounding and Rounding(rounding["values"], rounding["step"]),
+            regions,
             record["mean_indices"],
         )
 

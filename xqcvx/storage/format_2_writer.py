@@ -189,6 +189,10 @@ class _Writer:
             },
             "ceiling": fit.ceiling,
             "rounding": fit.rounding and {"values": fit.rounding.values, "step": fit.rounding.step},
+            "constant_regions": [
+                {"value": region.value, "lower": region.lower, "upper": region.upper, "rows": region.n_rows}
+                for region in fit.regions
+            ],
             "mean_indices": fit.mean_indices,
             "untied_response": continuous.upper.sample.response if self.rows else None,
             "above_median": self._half(continuous.upper),

@@ -6,8 +6,9 @@ from xqcvx.models.tail.curves import TailCurves
 from xqcvx.models.tail.excesses import ParetoTail
 from xqcvx.models.tail.fit import TailMethod
 from xqcvx.models.tail.index_test import SingleTail
-from xqcvx.models.tail.model import PointMass, TailFit
+from xqcvx.models.tail.model import TailFit
 from xqcvx.models.tail.pareto import IndexLink
+from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.thresholds import Threshold
 from xqcvx.models.tail.tuning import TailTuning
 

@@ -16,6 +16,14 @@ _FEW_VALUES = 15
 
 def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:
     sample, beyond, weights = fit.sample, fit.exceedances(0), fit.curves.weights
+    for value in sorted({region.value for region in fit.regions}):
+        rows = sum(region.n_rows for region in fit.regions if region.value == value)
+        yield Note(
+            DataWarning,
+            f"y is constant over about {rows / len(sample):.0%} of the data, at {response.to_user(value):.6g}. There "
+            f"every quantile is that value, and the tail comes from the other rows. If those {rows:,} rows are a "
+            "stuck instrument or a code for missing data, drop them.",
+        )
     if beyond.sum() < _FEW_EXCESSES:
         yield Note(
             SparseTailWarning,
@@ -29,7 +37,8 @@ def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:
             f"{response.to_user(fit.ceiling):.6g}, which looks like a limit or a cap. Quantiles stop there, "
             "and the tail index means little. If it is a code for missing data, drop those rows.",
         )
-    elif (distinct := len(np.unique(sample.response[beyond]))) < min(_FEW_VALUES, beyond.sum() / 2):
+    distinct = len(np.unique(sample.response[beyond if np.isinf(fit.ceiling) else fit.cleared]))
+    if distinct < min(_FEW_VALUES, beyond.sum() / 2):
         yield Note(
             DataWarning,
             f"y takes only {distinct} distinct value(s) in its tail. They are treated as rounded, so a "
@@ -43,12 +52,14 @@ def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:
     ) > 0.05:
         yield Note(
             DataWarning,
-            f"y is constant over about {frozen:.0%} of the range of the data. There is no tail there, and the "
-            "curve and its band can be far too extreme; fit the other rows alone.",
+            f"y is nearly always one value in about {frozen:.0%} of the data, with no clear edge. The curve and its "
+            "band can be far too extreme there; fit the other rows alone.",
         )
     beyond = fit.exceedances(int(np.flatnonzero(weights >= 0.1 * weights.max())[-1]))
     for label, margin, unit in zip(fit.design.margin_labels, fit.design.margins, sample.points.T, strict=True):
-        if isinstance(margin, Levels) and (bare := np.sum(np.bincount(unit.astype(int), beyond) == 0)):
+        if isinstance(margin, Levels) and (
+            bare := np.sum(np.bincount(unit.astype(int), beyond | ~fit.has_tail(sample.points)) == 0)
+        ):
             yield Note(
                 DataWarning,
                 f"{bare} level(s) of {label} have no exceedance of a threshold in use, so their tail is pooled with "

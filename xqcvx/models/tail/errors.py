@@ -14,12 +14,13 @@ from xqcvx.data.sample import Sample
 from xqcvx.inference.linearised import covariance_root
 from xqcvx.models.tail.curves import Member, TailCurves
 from xqcvx.models.tail.pareto import calibrated_scores, fisher_information
+from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.thresholds import beyond
 from xqcvx.models.tail.tuning import TailTuning
 from xqcvx.smoothing.density import density_at_curve
 from xqcvx.smoothing.dependence import group_scores
 from xqcvx.smoothing.learning import coordinate_edf
-from xqcvx.smoothing.log_linear import occurrence_problem, root_distances
+from xqcvx.smoothing.log_linear import root_distances
 from xqcvx.smoothing.quantile_curve import quantile_scores
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method
@@ -170,9 +171,9 @@ def curve_loadings(curves: TailCurves, sample: Sample, method: Method, tuning: T
     return {name: np.hstack([loadings[name], beyond_data[name]]) for name in names}
 
 
-def occurrence_loadings(curve: ShrunkCurve, sample: Sample, cleared: Array) -> Array:
+def occurrence_loadings(floor: PointMass, sample: Sample) -> Array:
     """The same for the log-odds of clearing a point mass. With groups it too begins with one column a group."""
-    problem = occurrence_problem(sample, curve.design, cleared, curve.precision)
+    curve, problem = floor.occurrence, floor.problem(sample)
     columns = problem.columns
     first, second = problem.slopes(columns @ curve.theta)
     information = columns.gram(sample.weights * second)

@@ -8,18 +8,19 @@ import numpy as np
 from xqcvx._messages import THRESHOLD
 from xqcvx._runtime import parallel_map
 from xqcvx.basis.design import Design
+from xqcvx.data.constant_regions import ConstantRegion, find_constant_regions, varying_rows
 from xqcvx.data.sample import Sample
 from xqcvx.data.ties import Ties, untie
 from xqcvx.models.tail.curves import TailCurves, standardised, tabulate_body
 from xqcvx.models.tail.excesses import Likelihood, fit_pareto
 from xqcvx.models.tail.pareto import IndexLink
+from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.thresholds import Threshold, body_tails, candidate_tails, excesses, fit_threshold
 from xqcvx.models.tail.tuning import TailTuning
 from xqcvx.models.tail.weighting import weighted
 from xqcvx.smoothing.log_linear import fit_occurrence, fit_spread
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.selection import Rule, fit_curve
-from xqcvx.smoothing.shrinkage import ShrunkCurve
 
 LEAST_ROWS = 10
 
@@ -40,21 +41,25 @@ class TailMethod:
 
 
 class TailEstimate(NamedTuple):
-    """`curves` are fitted to `continuous`, and `occurrence` is the log-odds of being one of its rows."""
+    """`curves` are fitted to `continuous`: the rows outside the `regions` that clear the `floor`."""
 
+    regions: tuple[ConstantRegion, ...]
     ties: Ties
-    occurrence: ShrunkCurve | None
+    floor: PointMass | None
     continuous: Sample
     curves: TailCurves
 
 
 def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs: int | None) -> TailEstimate:
     """`tails` are the shares of all rows beyond each threshold, falling; None leaves them to the data."""
-    # 1. Ties: undo rounding, and give a point mass at the foot its own chance.
+    # 1. Ties: set aside any region where y is constant, undo rounding, and give a point mass at the foot its chance.
+    regions = find_constant_regions(sample)
+    sample = varying_rows(regions, sample)
     ties, continuous = continuous_part(sample)
-    occurrence = None
+    floor = None
     if len(continuous) < len(sample):
         occurrence = fit_occurrence(sample, how.scale_design(sample.design), ties.cleared, how.rule.method)
+        floor = PointMass.of(ties.floor, occurrence, sample, continuous)
 
     # 2. Median.
     median = fit_curve(continuous, 0.5, how.rule, n_jobs)
@@ -62,8 +67,9 @@ def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs:
     if tails is None:
         tails = candidate_tails(continuous, median, ties.mass, how.tuning)
     else:
-        tails = _within_continuous_part(tails, float(np.average(ties.cleared, weights=sample.weights)))
-    return TailEstimate(ties, occurrence, continuous, fit_above(continuous, median, tails, ties.mass, how, n_jobs))
+        tails = _within_continuous_part(tails, floor.share if floor else 1.0)
+    curves = fit_above(continuous, median, tails, ties.mass, how, n_jobs)
+    return TailEstimate(regions, ties, floor, continuous, curves)
 
 
 def fit_above(

@@ -6,14 +6,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit
 
-from xqcvx._messages import Message
+from xqcvx._messages import Message, Note
 from xqcvx._types import Array
-from xqcvx.data.groups import merge_groups
+from xqcvx.data.constant_regions import ConstantRegion, constants_at, varying_rows
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
+from xqcvx.data.support import Support
 from xqcvx.data.ties import Rounding
+from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import shapes, stability
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
@@ -25,44 +26,21 @@ from xqcvx.models.tail.curves import TailCurves, standardised
 from xqcvx.models.tail.errors import occurrence_loadings
 from xqcvx.models.tail.fit import TailMethod, fit_tail
 from xqcvx.models.tail.index_test import SingleTail
+from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.problems import cvxpy_problems, refitted
 from xqcvx.models.tail.thresholds import beyond
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.learning import coordinate_edf
-from xqcvx.smoothing.log_linear import occurrence_problem
 from xqcvx.smoothing.quantile_curve import QuantileCurve
-from xqcvx.smoothing.shrinkage import ShrunkCurve
-from xqcvx.solvers.newton import solve_smooth
 
 _LOG_STEP = 0.05
 _SHARES = (np.arange(40) + 0.5) / 40
 
 
 @dataclass(frozen=True)
-class PointMass:
-    """y is `value` unless it clears it, which it does with the log-odds `occurrence`, and `share` of the rows did.
-
-    The first `shared_columns` of the loadings stand for the same groups as the continuous part's.
-    """
-
-    value: float
-    occurrence: ShrunkCurve
-    share: float
-    shared_columns: int
-    saved_loadings: Array | None = None
-
-    @classmethod
-    def of(cls, value: float, occurrence: ShrunkCurve, sample: Sample, continuous: Sample) -> "PointMass":
-        shared = 0 if continuous.groups is None else int(merge_groups(continuous.groups).max()) + 1
-        return cls(value, occurrence, float(np.average(sample.response > value, weights=sample.weights)), shared)
-
-    def chance(self, points: Array) -> Array:
-        return np.maximum(expit(self.occurrence.at(self.occurrence.design.rows(points))), 1e-30)
-
-
-@dataclass(frozen=True)
 class TailFit(ExtrapolatingFit):
-    """`training` is the data as given; `continuous` models the rows above `floor`, with their ties undone.
+    """`training` is the data as given; `continuous` models the rows above `floor` and outside the constant
+    `regions`, with their ties undone.
 
     With a floor, a tail probability p becomes p / chance within the continuous part.
     """
@@ -71,6 +49,7 @@ class TailFit(ExtrapolatingFit):
     floor: PointMass | None
     ceiling: float
     rounding: Rounding | None
+    regions: tuple[ConstantRegion, ...] = ()
     saved_mean_indices: Array | None = None
 
     @classmethod
@@ -78,10 +57,9 @@ class TailFit(ExtrapolatingFit):
         shapes.shaped_blocks(sample.design)
         if np.ptp(sample.response) == 0:
             raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
-        ties, occurrence, continuous, curves = fit_tail(sample, how, tails, n_jobs)
-        floor = PointMass.of(ties.floor, occurrence, sample, continuous) if occurrence else None
-        rounding = Rounding.of(sample.response[ties.cleared])
-        return cls(sample, Continuous(Half(curves, how, continuous)), floor, ties.ceiling, rounding)
+        regions, ties, floor, continuous, curves = fit_tail(sample, how, tails, n_jobs)
+        rounding = Rounding.of(varying_rows(regions, sample).response[ties.cleared])
+        return cls(sample, Continuous(Half(curves, how, continuous)), floor, ties.ceiling, rounding, regions)
 
     @property
     def curves(self) -> TailCurves:
@@ -96,15 +74,56 @@ class TailFit(ExtrapolatingFit):
         return self.curves.median
 
     @property
+    def _floor_value(self) -> float:
+        return self.floor.value if self.floor else -np.inf
+
+    @property
     def bounds(self) -> tuple[float, float]:
-        return self.floor.value if self.floor else -np.inf, self.ceiling
+        constants = [region.value for region in self.regions]
+        return min([self._floor_value, *constants]), max([self.ceiling, *constants])
+
+    def has_tail(self, points: Array) -> Array:
+        return np.isnan(constants_at(self.regions, points))
+
+    @cached_property
+    def varying(self) -> Sample:
+        return varying_rows(self.regions, self.sample)
 
     @cached_property
     def cleared(self) -> Array:
         """Which training rows belong to the continuous part."""
-        return self.sample.response > self.bounds[0]
+        return self.has_tail(self.sample.points) & (self.sample.response > self._floor_value)
 
     def evaluate(self, points: Array, target: Target) -> Array:
+        values = self._evaluate_varying(points, target)
+        if not self.regions or target.kind == "index":
+            return values
+        constants = constants_at(self.regions, points)
+        return np.where(np.isnan(constants), np.minimum(values, self.ceiling), constants)
+
+    def linearise(self, points: Array, target: Target) -> Linearised:
+        expansion = self._linearise_varying(points, target)
+        if not self.regions or target.kind == "index":
+            return expansion
+        varies = self.has_tail(points)
+        return Linearised(
+            np.where(varies, expansion.estimate, constants_at(self.regions, points)),
+            np.where(varies, expansion.bias, 0.0),
+            np.where(varies[:, None], expansion.loadings, 0.0),
+            np.where(varies, expansion.curvature, 0.0),
+        )
+
+    def support_notes(self, tail: float, support: Support) -> Iterator[Note]:
+        yield from super().support_notes(tail, support)
+        rows, rarity = sum(region.n_rows for region in self.regions), min(tail, 1 - tail)
+        if 0 < rows * rarity < 3:
+            yield Note(
+                SparseTailWarning,
+                f"The {rows:,} rows in which y is constant cannot rule out other values there that are as rare as "
+                f"{rarity:.3g}. The curve and its band assume that there are none.",
+            )
+
+    def _evaluate_varying(self, points: Array, target: Target) -> Array:
         if self._is_capped_mean(target):
             quantiles = [self.evaluate(points, Target("quantile", target.tail * share)) for share in _SHARES]
             return np.minimum(quantiles, self.ceiling).mean(axis=0)
@@ -117,12 +136,12 @@ class TailFit(ExtrapolatingFit):
         """The answer when `share` of the continuous part lies beyond it. A share above one gives a
         quantile that falls on below the floor, so that a band can tell how far inside the mass it is.
         """
-        inside, floor = share < 1, self.bounds[0]
+        inside, floor = share < 1, self._floor_value
         tail = np.where(inside | (kind == "shortfall"), share, 0.5).clip(max=1)
         height = np.maximum(self.continuous.evaluate(points, Target(kind, tail)) - floor, 0.0)
         return floor + height * np.where(inside, 1.0, 1 / share if kind == "shortfall" else -np.log2(share))
 
-    def linearise(self, points: Array, target: Target) -> Linearised:
+    def _linearise_varying(self, points: Array, target: Target) -> Linearised:
         if self._is_capped_mean(target):
             return self._capped_mean(points, target.tail)
         if self.floor is None or target.kind == "index":
@@ -135,7 +154,7 @@ class TailFit(ExtrapolatingFit):
         )
         with np.errstate(invalid="ignore"):
             slope = (higher - lower) / (2 * _LOG_STEP) * (1 - chance)
-        own = slope[:, None] * self.floor_log_odds(points).loadings
+        own = slope[:, None] * self._log_odds(points).loadings
         effect = np.where(share < 1, 1.0, 1 / share if target.kind == "shortfall" else 0.0)
         loadings = given.loadings * effect[:, None]
         own[:, :shared] += loadings[:, :shared]  # a wet spell can move both parts
@@ -146,9 +165,15 @@ class TailFit(ExtrapolatingFit):
     def floor_loadings(self) -> Array:
         assert self.floor is not None
         saved = self.floor.saved_loadings
-        return occurrence_loadings(self.floor.occurrence, self.sample, self.cleared) if saved is None else saved
+        return occurrence_loadings(self.floor, self.varying) if saved is None else saved
 
     def floor_log_odds(self, points: Array) -> Linearised:
+        floor, constants = self.bounds[0], constants_at(self.regions, points)
+        odds, is_modelled = self._log_odds(points), np.isnan(constants) & (self._floor_value == floor)
+        certain = np.where(constants == floor, -np.inf, np.inf)
+        return replace(odds, estimate=np.where(is_modelled, odds.estimate, certain))
+
+    def _log_odds(self, points: Array) -> Linearised:
         assert self.floor is not None
         curve, zeros = self.floor.occurrence, np.zeros(len(points))
         basis = curve.design.rows(points) @ curve.design.transform
@@ -170,19 +195,14 @@ class TailFit(ExtrapolatingFit):
         )
 
     def unrounded(self, values: Array) -> Array:
-        return self.rounding.cell_tops(values, *self.bounds) if self.rounding else values
+        return self.rounding.cell_tops(values, self._floor_value, self.ceiling) if self.rounding else values
 
     def resampled(self, counts: Array) -> Self:
-        method, sample, floor = self.how.rule.method, self.sample.resampled(counts), self.floor
-        continuous = self.continuous.upper.sample.resampled(counts[self.cleared])
-        upper = Half(refitted(self.curves, continuous, method), self.how, continuous)
-        if floor:
-            curve = floor.occurrence.undersmoothed(method.tuning.undersmoothing)
-            problem = occurrence_problem(sample, curve.design, sample.response > floor.value, curve.precision)
-            floor = replace(
-                floor, occurrence=replace(curve, theta=solve_smooth(problem, curve.theta, method.solver).theta)
-            )
-        return replace(self, training=sample, continuous=Continuous(upper), floor=floor)
+        method, upper = self.how.rule.method, self.continuous.upper
+        continuous = upper.sample.resampled(counts[self.cleared])
+        half = Half(refitted(self.curves, continuous, method), self.how, continuous)
+        fit = replace(self, training=self.sample.resampled(counts), continuous=Continuous(half))
+        return replace(fit, floor=self.floor.refitted(fit.varying, method)) if self.floor else fit
 
     @property
     def certificates(self) -> dict[str, Certificate]:
@@ -191,14 +211,9 @@ class TailFit(ExtrapolatingFit):
         return named | ({"occurrence": self.floor.occurrence.certificate} if self.floor else {})
 
     def cvxpy_problems(self) -> dict[str, Any]:
-        sample = self.rows_for("The convex problem")
+        self.rows_for("The convex problem")
         problems = cvxpy_problems(self.curves, self.continuous.upper.sample, self.how.rule.method)
-        if self.floor:
-            curve = self.floor.occurrence
-            problems["occurrence"] = occurrence_problem(sample, curve.design, self.cleared, curve.precision).to_cvxpy()[
-                0
-            ]
-        return problems
+        return problems | ({"occurrence": self.floor.problem(self.varying).to_cvxpy()[0]} if self.floor else {})
 
     def exceedances(self, member: int | None = None) -> Array:
         """Of a member's threshold; by default the middle one's."""
@@ -249,12 +264,12 @@ class TailFit(ExtrapolatingFit):
         return {"edf": np.sum(list(parts.values()), axis=0), **parts}
 
     def facts(self, response: Response, tail: float) -> dict[str, Any]:
-        table, index = self.threshold_table(), self.values(self.sample.points, Target("index"))
+        table, index = self.threshold_table(), self.values(self.varying.points, Target("index"))
         return {
             "thresholds": response.level(table["tail"]).round(4).tolist(),
             "threshold_weights": table["weight"].round(2).tolist(),
             "exceedances": table["exceedances"].tolist(),
-            "mean_tail_index": float(np.average(index, weights=self.sample.weights)),
+            "mean_tail_index": float(np.average(index, weights=self.varying.weights)),
             "tail_index_range": [float(index.min()), float(index.max())],
             **solver_facts(list(self.certificates.values())),
         }
@@ -265,7 +280,7 @@ class TailFit(ExtrapolatingFit):
 
     def _single_tail(self) -> SingleTail:
         rule = replace(self.how.rule, name="auto", lams=self.curves.median.lams)
-        return SingleTail.fit(self.rows_for("The test of the index"), rule, self.how.tuning)
+        return SingleTail.fit(varying_rows(self.regions, self.rows_for("The test of the index")), rule, self.how.tuning)
 
     def index_test(self) -> IndexTest:
         return self._single_tail().constant_index_test()

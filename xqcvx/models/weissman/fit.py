@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xqcvx._messages import K, Note
+from xqcvx._messages import TAIL_SPLINE, K, Note
+from xqcvx.data.constant_regions import find_constant_regions
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
-from xqcvx.exceptions import SparseTailWarning, UndefinedResultWarning
+from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
 from xqcvx.inference import hill, shapes
 from xqcvx.models.tail import TailTuning
 from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs
@@ -71,6 +72,12 @@ def _ladder_notes(fit: WeissmanFit) -> Iterator[Note]:
         rest = " The pooled index uses the rest." if undefined < 1 else ""
         yield Note(
             UndefinedResultWarning, f"The tail index is undefined on {undefined:.1%} of x. " + fit.cause_of_nan + rest
+        )
+    if fit.pooled and (rows := sum(region.n_rows for region in find_constant_regions(fit.sample))):
+        yield Note(
+            DataWarning,
+            f"y is constant over about {rows / len(fit.sample):.0%} of the data. One pooled index is far too heavy "
+            "there and too light elsewhere; use " + TAIL_SPLINE + ".",
         )
     if fit.base_tail > 0.4:
         yield Note(
