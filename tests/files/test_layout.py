@@ -1,4 +1,3 @@
-import gzip
 import io
 import os
 import sys
@@ -27,6 +26,7 @@ SAME_TABLE = {
     "padded title": "x,,\n,,\n" + CLEAN,
     "title with an open quote": '"Rain\n' + CLEAN,
     "commented header": "# " + CLEAN,
+    "numpy.savetxt": "# " + CLEAN.replace(",", " "),
     "case and spaces": CLEAN.replace("x,y", " X , Y "),
     "trailing delimiter on rows": "x,y\n1,-2.5,\n2,1234.5,\n3,7,\n",
     "trailing delimiter on header": CLEAN.replace("site", "site,"),
@@ -120,7 +120,7 @@ def test_total_row_warns(read):
         ('x,y,z\n1,2,a\n3,4,"b\n5,6,c\n', "Line 3 opens a quotation mark"),
         pytest.param('x,y\n1,"2\n' + "3,4\n" * 50_000, "Line 2 has a cell that is too long", id="long"),
         pytest.param(np.random.default_rng(0).bytes(5000), "binary", id="junk"),
-        pytest.param(gzip.compress(CLEAN.encode()), "compressed", id="gzip"),
+        pytest.param(b"\x28\xb5\x2f\xfd", "compressed", id="zstd"),
         (b"\xd0\xcf\x11\xe0rest", ".xls"),
         pytest.param(",".join(f"c{i}" for i in range(10_001)) + "\n", "10,000 columns", id="wide"),
     ],

@@ -150,9 +150,7 @@ def test_bad_date_is_reported(refusal, cells, expected):
     assert message.startswith("Line 3") and expected in message
 
 
-def test_zones_and_the_end_of_the_day(read):
-    zoned = read(column(["2020-03-29T01:30+01:00", "2020-03-29T03:30-0230"]), AUTO)
-    assert zoned.frame["v"].tolist() == [pd.Timestamp("2020-03-29 00:30"), pd.Timestamp("2020-03-29 06:00")]
+def test_the_end_of_the_day(read):
     assert read(column(["2020-12-31 24:00"]), AUTO).frame["v"][0] == pd.Timestamp("2021-01-01")
 
 

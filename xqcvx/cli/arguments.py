@@ -13,7 +13,7 @@ _METHODS_OF = {
     "k": ("weissman",),
     "center": ("weissman",),
     "normalize": ("weissman",),
-    **dict.fromkeys(("index", "return_period", "exceed", "shortfall", "per_year", "date"), ("tail", "weissman")),
+    **dict.fromkeys(("index", "return_period", "exceed", "shortfall", "per_year"), ("tail", "weissman")),
 }
 _INDICES = {"tail": ("smooth", "constant"), "weissman": ("pooled", "local")}
 
@@ -80,8 +80,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx or Parquet, or - for standard input")
-    add = fit.add_argument_group("what to fit").add_argument
+    fit.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, xlsx or Parquet, compressed or not, or - for standard input"
+    )
+    add = fit.add_argument_group("what to fit", "A COLUMN is a name, or a position such as @3.").add_argument
     add("--y", required=True, action="append", metavar="COLUMN", help="the response")
     terms: dict[str, Any] = {"dest": "terms", "action": "append", "metavar": "COLUMN"}
     add("--x", type=_term("auto"), help="a smooth effect, or a factor if the column holds text; repeats", **terms)
@@ -103,7 +105,6 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("further answers").add_argument
     add("--return-period", type=_positive, action="append", metavar="YEARS", help="return levels; repeats")
     add("--per-year", type=_positive, metavar="N", help="observations in a year (or its recorded season) without gaps")
-    add("--date", metavar="COLUMN", help="the rows' dates, to infer or check --per-year and to weight uneven gaps")
     add("--exceed", type=_number, action="append", metavar="VALUE", help="the probability of passing it; repeats")
     add("--shortfall", action="store_true", help="the mean of y beyond each quantile")
     _add_bands(fit)
@@ -134,7 +135,10 @@ def _add_bands(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (most files need none)").add_argument
-    add("--na", action="append", default=[], metavar="CODE", help="a missing-value code, such as -999; repeats")
+    text = "a missing-value code, such as -999, or hs=99 for one column; repeats"
+    add("--na", action="append", default=[], metavar="[COLUMN=]CODE", help=text)
+    text = "the column of the rows' dates, or parts such as year,month,day,hour to build a column called date from"
+    add("--date", metavar="COLUMNS", help=text)
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", metavar="MARK", help="a point or a comma")

@@ -89,6 +89,8 @@ def _wanted_columns(args: Namespace) -> dict[str, Kind]:
 
 def _numeric_levels(labels: pd.Series) -> pd.Series:
     """Whole numbers as numbers, so that month 2 comes before month 10. A code such as 007 stays text."""
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return labels.cat.remove_unused_categories()
     distinct = pd.Series(labels.unique())
     return labels.astype(float) if distinct.str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all() else labels
 

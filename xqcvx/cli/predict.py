@@ -23,6 +23,9 @@ def run(args: Namespace, warned: list[str]) -> None:
     wanted: dict[str, Any] = {covariate.name: covariate.kind for covariate in schema.covariates}
     table = read_table(args.file, wanted, read_options(args), keep_incomplete=True)
     X = pd.DataFrame({name: table.frame[table.names[name]] for name in wanted})
+    for covariate in schema.covariates:
+        if booleans := {label.lower(): label for label in covariate.labels if label.lower() in ("true", "false")}:
+            X[covariate.name] = _respelled(X[covariate.name], booleans, covariate.labels)
     if not table.complete.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(repr, wanted))}. Check the file and --na.")
     rows = X[table.complete]
@@ -51,3 +54,8 @@ def run(args: Namespace, warned: list[str]) -> None:
     account = f"Predicted {len(X) - blank:,} of {len(X):,} rows"
     account += f"; {blank:,} with a missing covariate {'is' if blank == 1 else 'are'} left blank." if blank else "."
     print(messages.printable("\n".join([*table.notes, account])), file=sys.stderr)
+
+
+def _respelled(column: pd.Series, booleans: dict[str, str], known: tuple[str, ...]) -> pd.Series:
+    """Python writes True, R and Excel TRUE, and others true. Use the spelling that the model was fitted on."""
+    return column.map(lambda label: label if label in known else booleans.get(str(label).lower(), label))

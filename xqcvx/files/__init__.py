@@ -19,7 +19,7 @@ def read_table(
     *,
     keep_incomplete: bool = False,
 ) -> Table:
-    """Read the named columns of a CSV, TSV, xlsx or Parquet file.
+    """Read the named columns of a CSV, TSV, xlsx or Parquet file, compressed or not.
 
     Parameters
     ----------
@@ -27,7 +27,7 @@ def read_table(
         A path, or "-" for standard input. The content decides the format, not the extension.
     columns
         The kind of each column wanted: "number", "date", "label" or "auto". Names match whatever their
-        letter case and spacing.
+        letter case and spacing, and "@3" is the third column.
     options
         Settings for what the file leaves ambiguous.
     keep_incomplete

@@ -6,8 +6,8 @@ import codecs
 import os
 import re
 import sys
-from collections.abc import Iterable
-from typing import BinaryIO, Literal
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
 
 from xqcvx.files._header import fold
 from xqcvx.files._table import check_size
@@ -26,6 +26,13 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
 )
+_SIGNATURES = {
+    "zip": re.compile(rb"PK(\x03\x04|\x05\x06)"),
+    "gzip": re.compile(rb"\x1f\x8b"),
+    "bzip2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
+    "xz": re.compile(rb"\xfd7zXZ"),
+    "parquet": re.compile(rb"PAR1.{0,59}[\x00\x15]", re.DOTALL),
+}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
@@ -46,30 +53,32 @@ def load(source: str | os.PathLike[str]) -> bytes:
 
 
 def _read_within_limits(stream: BinaryIO) -> bytes:
+    return b"".join(within_limits(iter(lambda: stream.read(HEAD_BYTES), b"")))
+
+
+def within_limits(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Stop at a limit before anything is parsed, even on a stream that never ends."""
-    chunks = [stream.read(HEAD_BYTES)]
-    is_text = detect_format(chunks[0]) == "text"
     size = line_feeds = returns = 0
-    while chunk := chunks[-1]:
+    for chunk in chunks:
+        if not size:
+            is_text = detect_format(chunk) == "text"
         size += len(chunk)
         if is_text:
             line_feeds += chunk.count(b"\n")
             returns += chunk.count(b"\r")
         check_size(rows=max(line_feeds, returns) - 1, size=size)
-        chunks.append(stream.read(HEAD_BYTES))
-    return b"".join(chunks)
+        yield chunk
 
 
-def detect_format(raw: bytes) -> Literal["text", "xlsx", "parquet"]:
-    if raw.startswith(b"PK\x03\x04"):
-        return "xlsx"
-    if raw.startswith(b"PAR1") and re.search(rb"[\x00\x15]", raw[:64]):
-        return "parquet"
+def detect_format(raw: bytes) -> str:
+    """Return "text" or a key of `_SIGNATURES`. An xlsx workbook is a "zip"."""
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
-    if raw.startswith((b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
-        raise ValueError("The file is compressed. Unpack it, or pipe the unpacked text to standard input.")
-    return "text"
+    if raw.startswith((b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a", b"\x1f\x9d")):
+        raise ValueError("The file is compressed, but not as gzip, bzip2, xz or zip. Unpack it first.")
+    if raw[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in raw[:257]:
+        raise ValueError("The file is a tar archive. Unpack it and name one of its files.")
+    return next((name for name, signature in _SIGNATURES.items() if signature.match(raw)), "text")
 
 
 def to_utf8(raw: bytes, encoding: str | None, wanted: Iterable[str]) -> tuple[bytes, str | None]:

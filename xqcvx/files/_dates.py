@@ -10,14 +10,16 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from xqcvx.files import _stamps
 from xqcvx.files._table import CellError, Findings, ReadOptions, quoted
+from xqcvx.files._zones import Times
 
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_MONTHS = {name[:size]: i for i, name in enumerate(_MONTH_NAMES, start=1) for size in (3, 4, 9)}
-_NAME = rf"(?P<month>{'|'.join(_MONTHS)})"
+MONTHS = {name[:size]: i for i, name in enumerate(_MONTH_NAMES, start=1) for size in (3, 4, 9)}
+_NAME = rf"(?P<month>{'|'.join(MONTHS)})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4})"
 _GAP = r"[-/., ]*"
@@ -42,6 +44,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_ISO_BASIC = re.compile(r"(\d{8})[T_ ](\d\d)(\d\d)(\d\d)?(Z|[-+]\d\d:?(?:\d\d)?)?")
 _EPOCH = datetime(1970, 1, 1)
 _UNIT = "datetime64[us]"
 _NOT_A_DATE = "is not a date. Correct it, give its layout with --date-format, or declare it missing with --na."
@@ -59,16 +62,22 @@ def fits_format(text: str, date_format: str) -> bool:
     return not _with_format([text], date_format).isna()[0]
 
 
-def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings: Findings) -> np.ndarray:
+def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings: Findings) -> Times:
     if all(map(_ISO.fullmatch, texts)) and not (
         options.date_format and texts and fits_format(texts[0], options.date_format)
     ):
         try:
-            return np.array(texts, dtype=_UNIT)
+            return Times(np.array(texts, dtype=_UNIT))
         except ValueError:
             pass  # The slower route reads 24:00 and names the cell at fault.
     if options.date_format:
         return _parse_formatted(texts, name, options.date_format, findings)
+    if layout := _stamp_layout(texts, name, findings):
+        dates = _stamps.parse(texts, layout)
+        if (wrong := np.isnat(dates)).any():
+            complaint = f"does not fit the layout {layout} of its column. Correct it, or declare it missing with --na."
+            raise CellError(texts[int(wrong.argmax())], complaint)
+        return Times(dates)
     parts = [_split(text) for text in texts]
     examples = {day: text for text, (day, _) in zip(reversed(texts), reversed(parts), strict=True)}
     days = {day: _require_fields(day, examples[day]) for day in dict.fromkeys(day for day, _ in parts)}
@@ -77,25 +86,70 @@ def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings:
         leader = "day" if order == "dmy" else "month"
         findings.notes.append(f"Dates in {quoted(name)} were read with the {leader} first.")
     midnights = {day: _midnight(fields, order, examples[day]) for day, fields in days.items()}
-    clocks: dict[str, tuple[int, bool]] = {}
-    values = np.empty(len(texts), dtype=np.int64)
-    for position, (day, clock) in enumerate(parts):
-        if clock not in clocks:
-            clocks[clock] = _time_of_day(clock, texts[position])
-            if clocks[clock][1] != clocks[parts[0][1]][1]:
+    starts = np.array([midnights[day] for day, _ in parts], dtype=np.int64)
+    return _add_clocks(starts, [clock for _, clock in parts], texts, name, findings)
+
+
+def parse_clocks(texts: Sequence[str], name: str, findings: Findings) -> Times:
+    """Times of day, as times on the first day of 1970."""
+    clocks = [f" {text}" for text in texts]
+    if wrong := next((clock for clock in clocks if not _CLOCK.match(clock)), None):
+        raise CellError(wrong[1:], "is not a time of day. Correct it, or declare it missing with --na.")
+    return _add_clocks(np.zeros(len(texts), dtype=np.int64), clocks, texts, name, findings)
+
+
+def note_zones(name: str, findings: Findings) -> None:
+    findings.notes.append(f"Times in {quoted(name)} have a time zone, and their local clock time was kept.")
+
+
+def _add_clocks(starts: np.ndarray, clocks: list[str], texts: Sequence[str], name: str, findings: Findings) -> Times:
+    known: dict[str, tuple[int, int | None]] = {}
+    for clock, text in zip(clocks, texts, strict=True):
+        if clock not in known:
+            known[clock] = _time_of_day(clock, text)
+            if (known[clock][1] is None) != (known[clocks[0]][1] is None):
                 raise CellError(
-                    texts[position],
-                    f"and {quoted(texts[0])} differ in having a time zone. Give one to all or to none.",
+                    text, f"and {quoted(texts[0])} differ in having a time zone. Give one to all or to none."
                 )
-        values[position] = midnights[day] + clocks[clock][0]
-    if any(zoned for _, zoned in clocks.values()):
-        findings.notes.append(f"Times in {quoted(name)} have a time zone and were converted to UTC.")
-    return values.view(_UNIT)
+    local = (starts + np.array([known[clock][0] for clock in clocks], dtype=np.int64)).view(_UNIT)
+    if not clocks or known[clocks[0]][1] is None:
+        return Times(local)
+    note_zones(name, findings)
+    return Times(
+        local, np.array([known[clock][1] for clock in clocks], dtype="timedelta64[m]").astype("timedelta64[us]")
+    )
+
+
+def _stamp_layout(texts: Sequence[str], name: str, findings: Findings) -> str | None:
+    """The layout of a column of stamps, if they start with a four-digit year."""
+    sample = texts[:: len(texts) // 2000 + 1]
+    if 2 * sum(map(_stamps.is_stamp, sample)) <= len(sample):
+        return None
+    layout = next(iter(_stamps.layouts(sample, year_first=True, share=0.6)), None)
+    others = _stamps.layouts(sample, year_first=False)
+    if others and not (layout and _stamps.layouts(sample, year_first=True)):
+        if all(len(text) == 5 for text in sample) or (layout is None and all(map(_is_early_day, sample))):
+            return None
+        raise CellError(texts[0], f"does not state its layout. Give it, such as {_stamps.as_options(others)}.")
+    if layout and others and layout != "%Y%m%d":
+        findings.warnings.append(
+            f"Dates in {quoted(name)}, such as {texts[0]}, were read with a four-digit year. Pass --date-format "
+            f"{layout} to confirm, or {_stamps.as_options(others)} if the year has two digits."
+        )
+    return None if layout == "%Y%m%d" and not all(map(_stamps.is_stamp, texts)) else layout
+
+
+def _is_early_day(text: str) -> bool:
+    """Climate models count years from 1, so that 00500101 is a day of the year 50."""
+    return len(text) == 8 and not np.isnat(_stamps.parse([text], "%Y%m%d")[0])
 
 
 def _split(text: str) -> tuple[str, str]:
-    clock = _CLOCK.search(text) if ":" in text else None
-    return (text[: clock.start()], clock[0]) if clock else (text, "")
+    if clock := _CLOCK.search(text) if ":" in text else None:
+        return text[: clock.start()], clock[0]
+    if basic := _ISO_BASIC.fullmatch(text):
+        return basic[1], f"T{basic[2]}:{basic[3]}:{basic[4] or '00'}{basic[5] or ''}"
+    return text, ""
 
 
 @lru_cache(maxsize=1024)
@@ -143,7 +197,7 @@ def _midnight(fields: Fields, order: str | None, text: str) -> int:
         if order == "mdy":
             day, month = month, day
     try:
-        date = datetime(int(fields["year"]), _MONTHS.get(month.lower()) or int(month), int(day))
+        date = datetime(int(fields["year"]), MONTHS.get(month.lower()) or int(month), int(day))
     except ValueError:
         reading = f" in the order {order} (--date-order)" if order and "first" in fields else ""
         raise CellError(
@@ -152,11 +206,11 @@ def _midnight(fields: Fields, order: str | None, text: str) -> int:
     return (date - _EPOCH).days * 86_400_000_000
 
 
-def _time_of_day(clock: str, text: str) -> tuple[int, bool]:
-    """Microseconds from midnight, in UTC if there is a zone, and whether there is one."""
+def _time_of_day(clock: str, text: str) -> tuple[int, int | None]:
+    """Microseconds from local midnight, and the minutes ahead of UTC if there is a zone."""
     match = _CLOCK.match(clock)
     if match is None:
-        return 0, False
+        return 0, None
     hour, minute = int(match["hour"]), int(match["minute"])
     second = float((match["second"] or "0").replace(",", "."))
     # Loggers write the end of a day as 24:00.
@@ -164,13 +218,17 @@ def _time_of_day(clock: str, text: str) -> tuple[int, bool]:
         raise CellError(text, "has an impossible time of day. Correct it, or declare it missing with --na.")
     if match["half"]:
         hour = hour % 12 + (12 if match["half"][0] in "pP" else 0)
-    if match["sign"]:
-        offset = 60 * int(match["zone_hour"]) + int(match["zone_minute"] or 0)
-        minute -= offset if match["sign"] == "+" else -offset
-    return round(1e6 * (3600 * hour + 60 * minute + second)), bool(match["zone"])
+    offset = 60 * int(match["zone_hour"] or 0) + int(match["zone_minute"] or 0)
+    if offset >= 24 * 60:
+        raise CellError(text, "has an impossible offset from UTC. Correct it, or declare it missing with --na.")
+    ahead = (-offset if match["sign"] == "-" else offset) if match["zone"] else None
+    return round(1e6 * (3600 * hour + 60 * minute + second)), ahead
 
 
 def _with_format(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
+    """The dates, in UTC if they have a zone, with NaT for those that do not fit."""
+    if _stamps.is_compact(date_format):
+        return pd.DatetimeIndex(_stamps.parse(texts, date_format))
     # pandas reads these two words as the present moment, whatever the format.
     texts = ["" if text in ("now", "today") else text for text in texts]
     try:
@@ -181,19 +239,31 @@ def _with_format(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
         ) from error
 
 
-def _parse_formatted(texts: Sequence[str], name: str, date_format: str, findings: Findings) -> np.ndarray:
+def _parse_formatted(texts: Sequence[str], name: str, date_format: str, findings: Findings) -> Times:
     dates = _with_format(texts, date_format)
     if dates.hasnans:
         raise CellError(
             texts[int(dates.isna().argmax())],
             f"does not fit --date-format {quoted(date_format)}. Correct it, or declare it missing with --na.",
         )
-    if "%z" in date_format.lower():
-        findings.notes.append(f"Times in {quoted(name)} have a time zone and were converted to UTC.")
     if "%y" in date_format:
-        remarks = findings.doubts if dates.max() > pd.Timestamp.now() else findings.notes
+        remarks = findings.warnings if dates.max() > pd.Timestamp.now() else findings.notes
         remarks.append(
             f"Two-digit years in {quoted(name)} were read as {dates.min().year} to {dates.max().year}. "
             "If that is wrong, save the file with four-digit years."
         )
-    return dates.to_numpy(dtype=_UNIT)
+    values = dates.to_numpy(dtype=_UNIT)
+    if "%z" not in date_format.lower().replace("%%", ""):
+        return Times(values)
+    note_zones(name, findings)
+    local = _clock_readings(texts, date_format)
+    return Times(local, local - values)
+
+
+def _clock_readings(texts: Sequence[str], date_format: str) -> np.ndarray:
+    """The times as written. pandas cannot hold several offsets at once, so it must not see them."""
+    if date_format.lower().endswith("%z"):
+        local = pd.to_datetime(texts, format=date_format[:-2].rstrip(), exact=False, errors="coerce")
+        if local.tz is None and not local.hasnans:
+            return local.to_numpy(dtype=_UNIT)
+    return np.array([pd.to_datetime(text, format=date_format).tz_localize(None) for text in texts], dtype=_UNIT)

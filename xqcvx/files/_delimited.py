@@ -8,40 +8,36 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
+from xqcvx.files import _headerless, _row_names
 from xqcvx.files._bytes import HEAD_BYTES, to_utf8
-from xqcvx.files._header import SEARCHED_ROWS, column_names, find_header
+from xqcvx.files._header import SEARCHED_ROWS, Record, data_rows, find_header, holds_any
+from xqcvx.files._layout import Layout, under_header
+from xqcvx.files._profile import is_value
+from xqcvx.files._request import Request
 from xqcvx.files._rows import collect
-from xqcvx.files._table import Cells, Findings, ReadOptions, check_size
+from xqcvx.files._table import Cells, Findings, check_size
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*[\r\n]', re.IGNORECASE)
 # Fed after the last line. Text never holds it, and a quote that is still open swallows it.
 _END = "\x00"
 
-Record = tuple[int, list[str]]
 
-
-def read_delimited(raw: bytes, wanted: Collection[str], options: ReadOptions, findings: Findings) -> Cells:
-    text, guessed = to_utf8(raw, options.encoding, wanted)
-    delimiter, header, below = _find_layout(text, wanted, options)
+def read_delimited(raw: bytes, request: Request, findings: Findings) -> Cells:
+    text, guessed = to_utf8(raw, request.options.encoding, request.names)
     if guessed:
         findings.notes.append(f"The file is not UTF-8 and was read as {guessed}; --encoding changes that.")
-    records = _records(islice(_lines(text), header[0] - 1, None), delimiter, header[0], findings)
-    next(records)
-    cells = collect(
-        header,
-        records,
-        wanted,
-        findings,
-        width=_row_width(header[1], below),
-        line_word="line",
-        advice=f" The text was read as {guessed}; --encoding changes that." if guessed else "",
-    )
-    cells.delimiter, cells.first_rows, cells.guessed_encoding = delimiter, below, guessed
+    delimiter, layout = _find_layout(text, request, findings)
+    first = layout.header[0] if layout.header else 1
+    records = _records(islice(_lines(text), first - 1, None), delimiter, first, findings)
+    if layout.header:
+        next(records)
+    advice = f" The text was read as {guessed}; --encoding changes that." if guessed else ""
+    cells = collect(layout, records, request, findings, "line", advice)
+    cells.delimiter, cells.guessed_encoding = delimiter, guessed
     return cells
 
 
@@ -49,7 +45,7 @@ def _lines(text: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline=None)
 
 
-def _records(lines: Iterable[str], delimiter: str, line: int, findings: Findings) -> Iterator[Record]:
+def _records(lines: Iterable[str], delimiter: str, line: int, findings: Findings) -> Iterator[tuple[int, list[str]]]:
     """Yield each row with the line on which it starts. `line` is the number of the first."""
     if delimiter == " ":
         lines = (text.strip().replace("\t", " ") + "\n" for text in lines)
@@ -64,7 +60,7 @@ def _records(lines: Iterable[str], delimiter: str, line: int, findings: Findings
                     break
                 if not warned and _swallows_rows(row, delimiter):
                     warned = True
-                    findings.doubts.append(
+                    findings.warnings.append(
                         f"Lines {line} to {following - 1} were read as one row, because a quotation mark "
                         "joins them. If they are separate rows, remove the mark."
                     )
@@ -83,37 +79,78 @@ def _swallows_rows(row: list[str], delimiter: str) -> bool:
     return any("\n" in cell and cell.count(delimiter) >= len(row) - 1 for cell in row)
 
 
-def _find_layout(text: bytes, wanted: Collection[str], options: ReadOptions) -> tuple[str, Record, list[list[str]]]:
-    """Choose delimiter and header together. Return them with the first rows below the header."""
+def _find_layout(text: bytes, request: Request, findings: Findings) -> tuple[str, Layout]:
+    """Choose delimiter and header together."""
+    options = request.options
     declared = _DECLARATION.match(text)
     given = options.delimiter or (declared[1].decode("latin-1") if declared else None)
     first = options.header_line or 1
     head = _first_lines(text, first)
-    best, failure = None, None
+    quotes = {number: line.count('"') for number, line in enumerate(head, first) if line.lstrip().startswith('"')}
+    splits, failure = {}, None
     for delimiter in [given] if given else _DELIMITERS:
         try:
-            rows = _first_records(head, delimiter, first)
+            splits[delimiter] = _first_records(head, delimiter, first)
         except ValueError as error:
             failure = failure or error
-            continue
-        found = find_header(rows, wanted, options.header_line)
+
+    found = None
+    if not request.positional or any(holds_any(rows, request.positional) for rows in splits.values()):
+        found = _by_names(splits, request, quotes)
+    elif any(map(data_rows, splits.values())):
+        delimiter = max(splits, key=lambda delimiter: _regularity(splits[delimiter], delimiter))
+        rows = splits[delimiter]
+        if not options.header_line:
+            found = delimiter, _headerless.by_content(rows, request.codes, "line", quotes)
+        elif data_rows(rows[:1]) and rows[0][0] == first:
+            found = delimiter, under_header(rows, 0, request.codes, "line")
+    if failure and (found is None or not request.fits(found[1].titles)):
+        raise failure
+    if found is None:
+        where = f"on line {first}" if options.header_line else f"in the first {SEARCHED_ROWS} lines"
+        raise ValueError(f"There are no column names {where}. Give their line with --header-line.")
+    _row_names.align(found[1], found[0], quotes, findings)
+    return found
+
+
+def _by_names(
+    splits: dict[str, list[Record]], request: Request, quotes: _row_names.Quotes
+) -> tuple[str, Layout] | None:
+    best = None
+    for delimiter, rows in splits.items():
+        if delimiter == " ":
+            rows = _without_lone_marks(rows)
+        found = find_header(rows, request.names, request.options.header_line)
         if found is None:
             continue
         evidence, position = found
         # Spaces also split titles and names, so they must do strictly better on the requested names.
-        if delimiter == " " and not given and not (evidence.names_found and evidence.fits_rows_below):
+        if delimiter == " " and len(splits) > 1 and not (evidence.names_found and evidence.fits_rows_below):
             continue
-        below = [row for _, row in rows[position + 1 :]]
-        same_width = 2 * sum(len(row) == len(rows[position][1]) for row in below) > len(below)
-        score = (evidence.names_found, delimiter != " ", *evidence[1:], same_width)
+        below = data_rows(rows[position + 1 :])
+        same_width = 2 * sum(len(row) == len(rows[position][1]) for _, row in below) > len(below)
+        has_row_names = _row_names.is_written_by_r(rows[position], below, quotes)
+        score = (evidence.names_found, has_row_names, delimiter != " ", *evidence[1:], same_width)
         if best is None or score > best[0]:
-            best = score, delimiter, rows[position], below
-    if failure and (best is None or best[0][0] < len(wanted)):
-        raise failure
-    if best is None:
-        where = f"on line {first}" if options.header_line else f"in the first {SEARCHED_ROWS} lines"
-        raise ValueError(f"There are no column names {where}. Give their line with --header-line.")
-    return best[1:]
+            best = score, delimiter, rows, position
+    return best and (best[1], under_header(best[2], best[3], request.codes, "line"))
+
+
+def _without_lone_marks(rows: Sequence[Record]) -> list[Record]:
+    """In "# x y" over two columns, as numpy.savetxt writes it, the # is no column."""
+    width = _headerless.last_rows(rows)[0]
+    return [
+        (line, [f"#{row[1]}", *row[2:]] if len(row) == width + 1 > 1 and row[0] == "#" else row) for line, row in rows
+    ]
+
+
+def _regularity(rows: Sequence[Record], delimiter: str) -> tuple[bool, bool, float]:
+    """How well a delimiter splits the rows, where no name can show it. Commas and spaces also occur in values."""
+    width, later = _headerless.last_rows(rows)
+    filled = len(data_rows(rows))
+    is_table = width > 1 and len(later) > 0.8 * (filled - filled // 2)
+    values = sum(is_value(cell) for row in later[:20] for cell in row)
+    return is_table, is_table and delimiter not in ", ", values / max(1, width * len(later[:20]))
 
 
 def _first_lines(text: bytes, first: int) -> list[str]:
@@ -144,10 +181,3 @@ def _first_records(head: list[str], delimiter: str, line: int) -> list[Record]:
     if failure and not rows:
         raise failure
     return rows
-
-
-def _row_width(header: list[str], below: list[list[str]]) -> int:
-    """Allow a trailing delimiter on the header alone, or on all the rows alone."""
-    widths = Counter(len(row) for row in below if column_names(row))
-    usual = widths.most_common(1)[0][0] if widths else len(header)
-    return usual if len(column_names(header)) <= usual <= len(header) + 1 else len(header)

@@ -6,16 +6,20 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from itertools import islice
 from typing import Any
 
-from xqcvx.files._header import SEARCHED_ROWS, find_header, fold
+from xqcvx.files import _headerless
+from xqcvx.files._header import SEARCHED_ROWS, Record, column_names, data_rows, find_header, fold, holds_any
+from xqcvx.files._layout import Layout, under_header
+from xqcvx.files._request import Request
 from xqcvx.files._rows import collect
-from xqcvx.files._table import Cells, Findings, ReadOptions, check_size, quoted
+from xqcvx.files._table import Cells, Findings, check_size, quoted
 
-_NOT_A_WORKBOOK = "The file is a zip archive or a damaged workbook. Unpack it, or save it again as xlsx or CSV."
+_NOT_A_WORKBOOK = "The file is a damaged workbook, or another kind of document. Save it again as xlsx or CSV."
 # Both XML parsers that openpyxl may use raise a SyntaxError.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, SyntaxError),
@@ -23,7 +27,7 @@ _DAMAGE = (
 )
 
 
-def read_excel(raw: bytes, wanted: Collection[str], options: ReadOptions, findings: Findings) -> Cells:
+def read_excel(raw: bytes, request: Request, findings: Findings) -> Cells:
     try:
         import openpyxl
     except ImportError:
@@ -38,7 +42,7 @@ def read_excel(raw: bytes, wanted: Collection[str], options: ReadOptions, findin
         check_size(size=size)
         with _reporting_damage():
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        return _read_book(book, wanted, options, findings)
+        return _read_book(book, request, findings)
 
 
 @contextmanager
@@ -49,31 +53,49 @@ def _reporting_damage() -> Iterator[None]:
         raise ValueError(_NOT_A_WORKBOOK) from error
 
 
-def _read_book(book: Any, wanted: Collection[str], options: ReadOptions, findings: Findings) -> Cells:
-    skipped = (options.header_line or 1) - 1
+def _read_book(book: Any, request: Request, findings: Findings) -> Cells:
+    skipped = (request.options.header_line or 1) - 1
     candidates = []
-    for sheet in _sheets(book, options.sheet):
+    for sheet in _sheets(book, request.options.sheet):
         # Some programs write a wrong extent, which would cut the table short.
         sheet.reset_dimensions()
-        head = list(islice(_rows(sheet), skipped, skipped + SEARCHED_ROWS))
-        if found := find_header(head, wanted, options.header_line):
-            candidates.append((found[0].names_found, sheet, head, found[1]))
+        if found := _find_layout(list(islice(_rows(sheet), skipped, skipped + SEARCHED_ROWS)), request):
+            names_found, layout = found
+            candidates.append((request.fits(layout.titles), names_found, sheet, layout))
     if not candidates:
         raise ValueError("The sheet is empty where column names should be. Check --sheet and --header-line.")
-    most, sheet, head, position = max(candidates, key=lambda candidate: candidate[0])
-    rivals = [quoted(other.title) for names_found, other, _, _ in candidates if names_found == most]
-    if len(rivals) > 1 and most == len({fold(name) for name in wanted}):
+    _, _, sheet, layout = max(candidates, key=lambda candidate: candidate[:2])
+    rivals = [quoted(other.title) for fits, _, other, _ in candidates if fits]
+    if len(rivals) > 1:
         raise ValueError(f"The sheets {', '.join(rivals)} all have these columns. Choose one with --sheet.")
     advice = ""
     if len(book.worksheets) > 1:
         advice = f" The sheet read was {quoted(sheet.title)}; --sheet changes that."
         findings.notes.append(advice.strip())
-    line, header = head[position]
-    width = len(header)
-    body = ((number, (row + [""] * width)[:width]) for number, row in islice(_rows(sheet), line, None))
-    cells = collect((line, header), body, wanted, findings, width=width, line_word="row", advice=advice)
-    cells.first_rows = [row for _, row in head[position + 1 :]]
+    body = islice(_rows(sheet), layout.header[0] if layout.header else 0, None)
+    cells = collect(layout, (_padded(record, layout.width) for record in body), request, findings, "row", advice)
+    for name, column in cells.columns.items():
+        if durations := [row for row, cell in enumerate(column) if isinstance(cell, timedelta)]:
+            column[durations] = [column[row] / timedelta(days=1) for row in durations]
+            cells.durations.add(name)
     return cells
+
+
+def _find_layout(head: list[Record], request: Request) -> tuple[int, Layout] | None:
+    """The number of requested names on a sheet, and its layout."""
+    if not data_rows(head):
+        return None
+    width = max(len(column_names(row)) for _, row in head)
+    rows = [_padded(record, width) for record in head]
+    header_line = request.options.header_line
+    if request.positional and not header_line and not holds_any(head, request.positional):
+        return 0, _headerless.by_content(rows, request.codes, "row", {})
+    found = find_header(head, request.names, header_line)
+    return found and (found[0].names_found, under_header(rows, found[1], request.codes, "row"))
+
+
+def _padded(record: Record, width: int) -> Record:
+    return record[0], [*record[1], *[""] * (width - len(record[1]))][:width]
 
 
 def _sheets(book: Any, name: str | None) -> list[Any]:
@@ -94,16 +116,16 @@ def _stored_rows(sheet: Any) -> Iterator[tuple[object, ...]]:
         yield from sheet.iter_rows(values_only=True)
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, list[object]]]:
+def _rows(sheet: Any) -> Iterator[Record]:
     for number, row in enumerate(_stored_rows(sheet), start=1):
         check_size(rows=number - 1)
         yield number, [_plain(cell) for cell in row]
 
 
 def _plain(cell: object) -> object:
-    """Numbers stay numbers, so no decimal mark applies to them. Dates become ISO text."""
+    """Numbers stay numbers, so no decimal mark applies to them. Dates become ISO text, and booleans True or False."""
     if cell is None:
         return ""
-    if isinstance(cell, bool):
-        return str(cell).upper()
-    return cell if isinstance(cell, int | float) else str(cell)
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return int(cell)
+    return cell if isinstance(cell, int | float | timedelta) and not isinstance(cell, bool) else str(cell)

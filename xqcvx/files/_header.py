@@ -1,18 +1,16 @@
-"""Find the header among a file's first rows, and the requested columns in it."""
+"""Find the header among a file's first rows, by the names that were asked for."""
 
 from __future__ import annotations
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from xqcvx.files._table import check_size, quoted
-
 SEARCHED_ROWS = 200
 
 Row = Sequence[object]
+Record = tuple[int, Row]
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _NUMERIC = re.compile(r"[-+\u2212]?[\d.,]+")
@@ -46,22 +44,34 @@ def column_names(row: Row) -> list[str]:
     return names
 
 
+def is_commented(row: Row) -> bool:
+    return next(filter(None, map(trim, row)), "").startswith("#")
+
+
+def data_rows(rows: Sequence[Record]) -> list[Record]:
+    """Leave out empty rows, and those that start with # unless all do."""
+    filled = [record for record in rows if any(map(trim, record[1]))]
+    return [record for record in filled if not is_commented(record[1])] or filled
+
+
 def find_header(
-    rows: Sequence[tuple[int, Row]], wanted: Collection[str], header_line: int | None
+    rows: Sequence[Record], wanted: Collection[str], header_line: int | None
 ) -> tuple[Evidence, int] | None:
     """Return the evidence for the likeliest of the numbered `rows`, and its position among them."""
     keys = {fold(name) for name in wanted}
     filled = [(position, names) for position, (_, row) in enumerate(rows) if (names := column_names(row))]
+    plain = [position for position, _ in filled if not is_commented(rows[position][1])]
     best = None
     for rank, (position, names) in enumerate(filled):
         line, row = rows[position]
         if header_line not in (None, line):
             continue
-        below = [rows[later][1] for later, _ in filled[rank + 1 : rank + 11]]
+        following = [later for later in plain if later > position] or [later for later, _ in filled[rank + 1 :]]
+        below = [rows[later][1] for later in following[:10]]
         fitting = sum(len(names) <= len(other) <= len(row) + 1 for other in below)
         words = [name for name in names if name]
         evidence = Evidence(
-            names_found=len(keys & {fold(name) for name in [*names, _uncommented(names[0])]}),
+            names_found=len(keys & {fold(name) for name in [*names, uncommented(names[0])]}),
             fits_rows_below=2 * fitting > len(below),
             is_several_words=len(words) > 1 and not any(map(_NUMERIC.fullmatch, words)),
             filled_cells=len(words),
@@ -76,41 +86,10 @@ def _outranks(later: Evidence, earlier: Evidence) -> bool:
     return later > earlier._replace(filled_cells=earlier.filled_cells + earlier.is_several_words)
 
 
-def _uncommented(name: str) -> str:
+def uncommented(name: str) -> str:
     return name.removeprefix("#").strip()
 
 
-def locate(header: Row, wanted: Collection[str], advice: str = "") -> tuple[dict[str, str], dict[str, int]]:
-    """Map each requested name to the file's name, and each of those to its position."""
-    names = column_names(header)
-    check_size(columns=len(names))
-    actual, positions = {}, {}
-    for request in wanted:
-        found = [i for i, name in enumerate(names) if name == trim(request)] or [
-            i for i, name in enumerate(names) if fold(name) == fold(request)
-        ]
-        if not found and names and fold(_uncommented(names[0])) == fold(request):
-            names[0], found = _uncommented(names[0]), [0]
-        if not found:
-            raise ValueError(f"There is no column {quoted(request)}. {_suggest(request, names)}{advice}")
-        if len(found) > 1:
-            first, second = found[:2]
-            remedy = "Rename one of them" if names[first] == names[second] else "Give the name exactly"
-            raise ValueError(
-                f"{quoted(request)} matches both column {first + 1} ({quoted(names[first])}) "
-                f"and column {second + 1} ({quoted(names[second])}). {remedy}."
-            )
-        actual[request] = names[found[0]]
-        positions[names[found[0]]] = found[0]
-    return actual, positions
-
-
-def _suggest(request: str, names: Sequence[str]) -> str:
-    by_key = {fold(name): name for name in names if name}
-    key = fold(request)
-    close = difflib.get_close_matches(key, by_key, n=3, cutoff=0.6)
-    close += [other for other in by_key if key in other and other not in close]
-    if close:
-        return f"The nearest names are: {', '.join(quoted(by_key[other]) for other in close[:3])}."
-    more = f" and {len(names) - 15:,} more" if len(names) > 15 else ""
-    return f"The columns are: {', '.join(map(quoted, names[:15]))}{more}."
+def holds_any(rows: Sequence[Record], names: Collection[str]) -> bool:
+    keys = set(map(fold, names))
+    return any(fold(cell) in keys for _, row in rows for cell in row if isinstance(cell, str))

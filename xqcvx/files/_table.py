@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
+
+    from xqcvx.files._zones import Times
 
 Kind = Literal["number", "label", "date", "auto"]
 
@@ -32,10 +34,13 @@ class ReadOptions:
     date_format: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    date: str | None = None
 
     def __post_init__(self) -> None:
         codes = [self.na] if isinstance(self.na, str) else self.na or ()
         object.__setattr__(self, "na", tuple(str(code).strip() for code in codes))
+        if self.date is not None and not isinstance(self.date, str):
+            object.__setattr__(self, "date", ",".join(self.date))
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
             if len(delimiter) != 1 or delimiter in '"\r\n':
@@ -67,7 +72,8 @@ class Table:
     Attributes
     ----------
     frame
-        The columns under the file's own trimmed names, as float64, naive datetime64 or str.
+        The columns under the file's own trimmed names, as float64, naive datetime64 or str. Times are local
+        clock times. The labels of an ordered Parquet category are an ordered Categorical.
     names
         The column of `frame` for each requested name.
     kinds
@@ -80,11 +86,14 @@ class Table:
     complete
         For each row of `frame`, whether it has every value. All true without `keep_incomplete`.
     rows_read
-        Rows below the header: `len(frame) + sum(dropped.values())`.
+        Rows below the header, or all rows if there is none: `len(frame) + sum(dropped.values())`.
     dropped
         Rows dropped, by cause. A row counts once, under its first cause.
     notes
         Sentences on what was detected and dropped, to show to the user.
+    zoned
+        For each column of dates that had time zones, the rows of `frame` as aware values: a tz-aware Series if
+        there is one offset or a named zone, and else an object Series of datetimes, each with its own offset.
     """
 
     frame: pd.DataFrame
@@ -96,28 +105,50 @@ class Table:
     rows_read: int
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    zoned: dict[str, pd.Series] = field(default_factory=dict)
 
 
 @dataclass
 class Findings:
-    """What one read has to tell the user. Doubts become warnings once the read has succeeded."""
+    """What one read has to tell the user. The warnings are given once the read has succeeded."""
 
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
+class Selection:
+    """The columns of a file that a request comes to."""
+
+    # The column for each requested name, and the position of each column that the file holds.
+    names: dict[str, str] = field(default_factory=dict)
+    positions: dict[str, int] = field(default_factory=dict)
+    # The columns to build a date from, and the file's own column of that name.
+    date_parts: list[str] = field(default_factory=list)
+    hidden: str | None = None
+    # Missing-value codes by column, and the complaint for each COLUMN=CODE that names no column.
+    codes: dict[str, list[str]] = field(default_factory=dict)
+    stray_codes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
 class Cells:
     """The requested columns as a format holds them, before text becomes numbers and dates."""
 
-    names: dict[str, str]
+    selection: Selection
     columns: dict[str, np.ndarray]
     lines: np.ndarray
     line_word: str = "line"
     delimiter: str | None = None
     first_rows: Sequence[Sequence[object]] = ()
     guessed_encoding: str | None = None
+    # What a typed format declares: durations (held as days), time zones, categories (with their order, if
+    # they have one), and the text of numbers that a float would spell otherwise.
+    durations: set[str] = field(default_factory=set)
+    zoned: dict[str, Times] = field(default_factory=dict)
+    categories: dict[str, list[str] | None] = field(default_factory=dict)
+    spellings: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
 
 
 class CellError(Exception):
