@@ -22,7 +22,9 @@ def test_a_file_without_a_header_keeps_its_first_row(read, text):
     assert read(text, {"column_2": "number"}).frame.equals(table.frame)
 
 
-@pytest.mark.parametrize("top", ["x,y", ",y", "Title\nx,y", "Title,\nx,y", "#x,y", "x,y,", "# a, b\nx,y", "T,y"])
+@pytest.mark.parametrize(
+    "top", ["x,y", ",y", "Title\nx,y", "Title,\nx,y", "#x,y", "x,y,", "# a, b\nx,y", "T,y", "x,y\n# a, b"]
+)
 def test_a_position_finds_the_header(read, top):
     assert read(f"{top}\n1,2.5\n3,4\n", SECOND).frame.to_dict("list") == {"y": [2.5, 4]}
 
@@ -33,6 +35,12 @@ def test_a_header_of_numbers_warns(read, top):
     with pytest.warns(DataWarning, match="--header-line 1"):
         assert len(read(text, SECOND).frame) == 3
     assert len(read(text, SECOND, header_line=1).frame) == 2
+
+
+@pytest.mark.parametrize("text", ["y\n1,5\n2,25\n", "x y\n1 5 6\n2 7 8\n"])
+def test_a_short_header_is_not_silently_a_title(read, text):
+    with pytest.warns(DataWarning, match="by name"):
+        assert read(text, SECOND).dropped == {"title": 1}
 
 
 def test_names_of_columns_taken_by_position(read, refusal):

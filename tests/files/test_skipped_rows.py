@@ -70,12 +70,18 @@ def test_unknown_units_warn(read):
         assert read("x,y\nBeaufort,fathoms\n1,2\n3,4\n").lines.tolist() == [3, 4]
 
 
-@pytest.mark.parametrize("row", ["a,1,T", "z,NA,T", "z,T,T", "z,NA,1.2x", "z,l.5,O.5", "a,NA,m", "z,1,m", "z,,oops"])
+@pytest.mark.parametrize(
+    "row", ["a,1,T", "z,NA,T", "z,T,T", "z,NA,1.2x", "z,l.5,O.5", "a,NA,m", "b,,m", "z,1,m", "z,,oops"]
+)
 def test_a_faulty_first_row_is_neither_units_nor_a_header(refusal, row):
     body = f"{row}\na,1,2\nb,3,4\n"
     assert refusal(f"g,x,y\n{body}", Y).startswith("Line 2, column 'y'")
     if row != "z,,oops":
         assert refusal(body, {"@3": "number"}).startswith("Line 1, column 'column_3'")
+
+
+def test_one_letter_beside_other_text_is_no_unit(refusal):
+    assert refusal("x,y\nNA,m\n1,2\n").startswith("Line 2, column 'y'")
 
 
 def test_a_first_row_of_missing_values_is_data(read):

@@ -114,7 +114,12 @@ class ColumnReader:
             return "label"
         if stored.dtype.kind == "M":
             return "date"
-        if layout and stored.dtype.kind in "iuf" and self.name not in self.cells.durations:
+        if (
+            layout
+            and _stamps.is_compact(layout)
+            and stored.dtype.kind in "iuf"
+            and self.name not in self.cells.durations
+        ):
             sample = self.sample()
             return "date" if 2 * sum(_dates.fits_format(text, layout) for text in sample) > len(sample) else "auto"
         return "auto"

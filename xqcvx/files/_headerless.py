@@ -32,7 +32,7 @@ def by_content(rows: Sequence[Record], codes: Collection[str], line_word: str, q
     below = data_rows(rows[start:])
     profile = Profile([row for _, row in below if any(map(is_value, row))], codes)
 
-    header, last_title = None, -1
+    header, holds_units, last_title = None, False, -1
     for position in reversed(range(start)):
         row = rows[position][1]
         if not column_names(row):
@@ -40,14 +40,17 @@ def by_content(rows: Sequence[Record], codes: Collection[str], line_word: str, q
         is_aligned = len(column_names(row)) <= width <= len(row) or _lacks_final_delimiter(row, later)
         if is_written_by_r(rows[position], below, quotes) and not any(map(is_value, row)):
             return under_header(rows, position, codes, line_word)
+        if header is not None and is_commented(row) and not holds_units:
+            break
         is_units = _units.judge(row, [other for _, other in below], codes) == "certain"
         if (
             is_aligned
             and _is_names(row, profile)
             and (header is None or all(map(trim, profile.numeric_cells(row)[1:])))
         ):
-            header = position
-            if not is_units:
+            header, holds_units = position, is_units
+            # Units and remarks may have the real names above them.
+            if not (is_units or is_commented(row)):
                 break
         elif header is not None:
             break
@@ -83,6 +86,13 @@ def _without_header(rows: Sequence[Record], start: int, width: int, codes: Colle
                     f"{line_word.capitalize()} {line} was skipped as a title. If it is an observation, give it "
                     f"the {width} cells that the other rows have."
                 )
+    if start and below and below[0][0] == rows[start - 1][0] + 1 and len(rows[start - 1][1]) == width - 1:
+        # Row names, or a decimal comma in a lone column, make the rows one cell longer than their header.
+        line = rows[start - 1][0]
+        layout.warnings.append(
+            f"{line_word.capitalize()} {line} was skipped as a title, because the rows have a cell more. "
+            "If it is the header, give the columns by name."
+        )
     if len(below) > 1 and _may_be_names(below[0][1], [row for _, row in below[1:]], codes):
         line = below[0][0]
         layout.warnings.append(

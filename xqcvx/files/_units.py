@@ -60,8 +60,9 @@ def judge(row: Row, below: Sequence[Row], codes: Collection[str]) -> Verdict | N
         return None
     numeric = [str(cell) for cell in profile.numeric_cells(cells)]
     if any(cell in units for cell in numeric) and (len(units) > 1 or not any(map(is_flag, others))):
-        # One letter beside unknown words could be an observer's mark.
-        return "certain" if not others or sum(map(len, units)) > 1 else "likely"
+        # One letter beside NA or an unknown word could be an observer's mark, or a slip.
+        is_one_letter = len(units) == len(units[0]) == 1 and units[0].isalpha()
+        return None if is_one_letter and set(cells) - {"", "-", *units} else "certain"
     words = {cell for cell in numeric if profile.is_word(cell)}
     is_all_words = len(words) > 1 and all(cell in words or cell in ("", "-") for cell in numeric)
     return "likely" if is_all_words and not is_commented(row) else None
