@@ -14,12 +14,12 @@ from xqcvx.exceptions import XqcvxWarning
 
 KINDS = ("dry season", "cap", "rounded cap", "rounded", "counts", "constant stretch", "two caps", "plain")
 # Reasons to refuse that are true of the data.
-REFUSALS = ("a tail needs at least", "y is constant", "too few rows for the ladder", "X is constant")
+REFUSALS = ("a tail needs at least", "y is constant", "too few rows for the ladder", "X is constant", "no tail to fit")
 
 
 def sample(seed: int) -> tuple[str, np.ndarray, np.ndarray, float]:
     rng, kind = np.random.default_rng([7, seed]), KINDS[seed % len(KINDS)]
-    n = int(rng.choice([12, 20, 30, 60, 150, 400, 1000, 3000]))
+    n = int(rng.choice([12, 20, 30, 60, 150, 400, 1000, 8000 if kind == "dry season" else 2000]))
     x = [rng.random(n), rng.random(n), rng.integers(0, 12, n) / 11, rng.random(n) ** 4][rng.integers(4)]
     law = [stats.norm(), stats.t(3), stats.gamma(0.8), stats.uniform(), stats.pareto(1.5)][rng.integers(5)]
     y = rng.choice([0, 1, 3]) * np.sin(5 * x) + (1 + rng.choice([0, 2]) * x) * law.ppf(rng.random(n))
@@ -57,6 +57,8 @@ def fault(seed: int, estimator: type = TailSpline) -> str | None:
             curves = model.predict_quantiles(grid, [0.02, 0.3, 0.7, 0.98])
         except Exception as error:
             is_refusal = stage == "fit" and any(reason in str(error) for reason in REFUSALS)
+            # With many distinct values there is a tail, whatever the message says.
+            is_refusal &= len(np.unique(y)) < 25
             return None if is_refusal else f"{stage}: {type(error).__name__}: {str(error)[:60]}"
     if estimator is WeissmanSpline:
         return None  # its NaN are warned of

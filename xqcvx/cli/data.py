@@ -1,17 +1,18 @@
 """From the arguments and a file to what an estimator takes."""
 
 import os
-import warnings
 from argparse import Namespace
 from dataclasses import dataclass, fields
 
-import numpy as np
 import pandas as pd
 
 from xqcvx._types import Array
-from xqcvx.basis.terms import Term, Terms
-from xqcvx.estimators.return_levels import PER_YEAR_TOLERANCE, is_regular, yearly_coverage
-from xqcvx.exceptions import DataWarning
+from xqcvx.basis.cyclic import cyclic
+from xqcvx.basis.factor import factor
+from xqcvx.basis.linear import linear
+from xqcvx.basis.term import Term, Terms
+from xqcvx.cli.arguments import TermRequest
+from xqcvx.data.layout import default_term
 from xqcvx.files import Kind, ReadOptions, Table, read_table
 
 
@@ -57,17 +58,24 @@ def read_data(args: Namespace) -> Data:
             frame, weights, groups = frame[kept], weights[kept], None if groups is None else groups[kept]
 
     X, terms = pd.DataFrame(index=frame.index), []
-    for kind, requested, period in args.terms:
-        name = names[requested]
+    for request in args.terms:
+        name = names[request.column]
         if name == names[args.y]:
             raise ValueError(f"Column {name!r} is both --y and a covariate. Name another covariate.")
-        is_label = table.kinds[name] == "label"
-        X[name] = _numeric_levels(frame[name]) if is_label else frame[name]
-        terms.append(Term(("factor" if is_label else "smooth") if kind == "auto" else kind, name, period))
+        X[name] = _numeric_levels(frame[name]) if table.kinds[name] == "label" else table.zoned.get(name, frame[name])
+        terms.append(_term(request, name, table.kinds[name]))
     dated = [names[args.date]] if args.date else [name for name in X if table.kinds[name] == "date"]
     dates = frame[dated[0]] if dated else None
     notes = tuple(note for note in table.notes if not note.startswith("Dropped "))
     return Data(X, frame[names[args.y]], Terms(tuple(terms)), weights, groups, dates, table.rows_read, dropped, notes)
+
+
+def _term(request: TermRequest, name: str, kind: str) -> Term:
+    if request.kind == "auto":
+        return default_term(name, kind)
+    if request.period is not None:
+        return cyclic(name, request.period)
+    return {"linear": linear, "factor": factor}[request.kind](name)
 
 
 def _wanted_columns(args: Namespace) -> dict[str, Kind]:
@@ -103,34 +111,3 @@ def _blocks(table: Table, size: int | None) -> Array | None:
     if blocks[-1] == blocks[0]:
         raise ValueError(f"--block {size} puts every row in one block. Choose a size that gives 20 or more.")
     return blocks
-
-
-def observations_a_year(args: Namespace, dates: pd.Series | None) -> tuple[float | None, pd.Series | None, str]:
-    """The number to use, the dates to weight gaps by, and a sentence on where the number came from."""
-    given = args.per_year
-    if dates is None:
-        if given is None and args.return_period:
-            raise ValueError("--return-period needs --date COLUMN, or --per-year (such as 365.25 for daily data).")
-        return given, None, "It was given by --per-year, and there are no dates to check it against."
-    days = ((dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)).to_numpy()
-    if not is_regular(days):
-        if given is None and args.return_period:
-            raise ValueError(
-                f"The dates in {dates.name!r} repeat or are irregular, so they cannot tell how many observations "
-                "make a year. Pass --per-year."
-            )
-        return given, None, "It was given by --per-year; the dates repeat or are irregular, and cannot check it."
-    inferred = yearly_coverage(days)[0]
-    if given is not None and given > (1 + PER_YEAR_TOLERANCE) * inferred:
-        warnings.warn(
-            f"--per-year {given:g} is more than a year of this record can hold: its dates show {inferred:.5g} "
-            f"observations a year, leaving out any season that is never recorded. {inferred:.5g} was used.",
-            DataWarning,
-            stacklevel=1,
-        )
-        given = None
-    source = "inferred from the dates" if given is None else "given by --per-year"
-    season = " Part of the year is never recorded, and the levels say nothing of it."
-    is_seasonal = inferred * np.quantile(np.diff(np.sort(days)), 0.25) < 330
-    note = f"It was {source}, and months with more gaps are weighted up.{season * int(is_seasonal)}"
-    return given or inferred, dates, note

@@ -7,34 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xqcvx.basis.cyclic import named_period
 from xqcvx.cli import grids, messages
 from xqcvx.cli.data import read_options, refuse_overwriting
+from xqcvx.estimators.base import fitted_model
+from xqcvx.estimators.loading import load
+from xqcvx.exceptions import DataWarning, warn
 from xqcvx.files import read_table
 from xqcvx.files.output import format_csv, write_csv
-from xqcvx.plots.curves import uncrossed
-from xqcvx.storage import load
+from xqcvx.fitted.model import FittedModel, uncrossed
 
 
 def run(args: Namespace, warned: list[str]) -> None:
     if args.out:
         refuse_overwriting(args.out, args.file, args.model)
     model = load(args.model)
-    schema = model._fitted.schema
+    fitted = fitted_model(model)
+    schema = fitted.schema
     wanted: dict[str, Any] = {covariate.name: covariate.kind for covariate in schema.covariates}
     table = read_table(args.file, wanted, read_options(args), keep_incomplete=True)
     X = pd.DataFrame({name: table.frame[table.names[name]] for name in wanted})
-    for covariate in schema.covariates:
-        if booleans := {label.lower(): label for label in covariate.labels if label.lower() in ("true", "false")}:
-            X[covariate.name] = _respelled(X[covariate.name], booleans, covariate.labels)
     if not table.complete.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(repr, wanted))}. Check the file and --na.")
-    rows = X[table.complete]
+    _check_times_of_day(fitted, X)
+    rows = pd.DataFrame({name: table.zoned.get(table.names[name], X[name]) for name in X})[table.complete]
     if schema.names is None:
         # A model fitted to a bare array takes its columns by position, those that it dropped included.
         places = {covariate.position: rows[covariate.name] for covariate in schema.covariates}
         rows = pd.DataFrame({j: places.get(j, 0.0) for j in range(schema.n_columns)})
 
-    levels = sorted(set(args.quantile or [model._fitted.level]))
+    levels = sorted(set(args.quantile or [fitted.level]))
     options = {"simultaneous": args.simultaneous, "method": args.band}
     values = np.full((len(levels), 3, len(X)), np.nan)
     bands = [model.band(rows, args.confidence, quantile=level, **options) for level in levels]
@@ -56,6 +58,14 @@ def run(args: Namespace, warned: list[str]) -> None:
     print(messages.printable("\n".join([*table.notes, account])), file=sys.stderr)
 
 
-def _respelled(column: pd.Series, booleans: dict[str, str], known: tuple[str, ...]) -> pd.Series:
-    """Python writes True, R and Excel TRUE, and others true. Use the spelling that the model was fitted on."""
-    return column.map(lambda label: label if label in known else booleans.get(str(label).lower(), label))
+def _check_times_of_day(model: FittedModel[Any], X: pd.DataFrame) -> None:
+    """A model fitted with --date date,time would otherwise read a like file's dates as midnight."""
+    for margin, covariate in zip(model.design.margins, model.schema.covariates, strict=True):
+        if covariate.kind == "date" and named_period(margin) == "day" and len(X) > 1:
+            times = X[covariate.name].dropna()
+            if (times == times.dt.normalize()).all():
+                warn(
+                    f"The model has a daily cycle, and every value of {covariate.name!r} is at midnight. If the time "
+                    "is in another column, pass --date DATE,TIME.",
+                    DataWarning,
+                )

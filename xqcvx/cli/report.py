@@ -50,8 +50,9 @@ def page(
     args: Namespace,
 ) -> str:
     levels = [f"{level:.10g}" for level in args.quantile]
-    names = dict.fromkeys(covariate.name for covariate in fitted_model(model).schema.covariates)
-    title = f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {fitted_model(model).response.name}, given {_listed(names)}"
+    fitted = fitted_model(model)
+    names = dict.fromkeys(covariate.name for covariate in fitted.schema.covariates)
+    title = f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {fitted.response.name}, given {_listed(names)}"
     source = "standard input" if args.file == "-" else args.file
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warned)
     fit, *others = map(_section, sections)

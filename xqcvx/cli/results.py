@@ -242,7 +242,7 @@ def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
     try:
         test = model.test_constant_index()
     except ValueError as error:
-        return Section(title, [f"It could not be tested. {for_command_line(error)}"], facts={"index_test": None})
+        return Section(title, ["It could not be tested. " + for_command_line(error)], facts={"index_test": None})
     verdict = "evidence that it varies with x" if test.p_value < 0.05 else "no clear evidence that it varies with x"
     p_value = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
     text = [

@@ -51,7 +51,7 @@ def find_constant_regions(sample: Sample) -> tuple[ConstantRegion, ...]:
     pilot = np.sort(np.random.default_rng(0).permutation(len(sample))[:_PILOT_ROWS])
     regions: list[ConstantRegion] = []
     for j in common:
-        for rows in [pilot, slice(None)] if len(sample) > _PILOT_ROWS else [slice(None)]:
+        for rows in (pilot, np.arange(len(sample)))[: 1 + (len(sample) > _PILOT_ROWS)]:
             if not (found := _regions(sample.points[rows], sample.response[rows], values[j], is_inner_mass[j])):
                 break
         regions += found

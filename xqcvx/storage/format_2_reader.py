@@ -69,7 +69,8 @@ def _pick(record: Record, *names: str) -> list[Any]:
 def _whole(kind: type[Whole], record: Record) -> Whole:
     """A default must not stand in for a value that the file lacks."""
     values: Record = {field.name: record[field.name] for field in fields(kind)}
-    return kind(**values | {name: tuple(value) for name, value in values.items() if isinstance(value, list)})
+    values.update((name, tuple(value)) for name, value in record.items() if isinstance(value, list))
+    return kind(**values)
 
 
 def _margin(record: Record) -> Margin:
@@ -206,5 +207,5 @@ class _Reader:
             self._shrunk_curve(record["scale"], "log"),
             self._shrunk_curve(record["index"], "soft floor"),
             tail.IndexLink(*_pick(record["index"], "centre", "knee", "rate")),
-            *_pick(record, "depth", "edf", "bias"),
+            *_pick(record, "depth", "edf", "bias", "converged"),
         )

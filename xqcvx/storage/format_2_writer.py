@@ -229,4 +229,5 @@ class _Writer:
             "depth": pareto.depth,
             "edf": pareto.edf,
             "bias": pareto.bias,
+            "converged": pareto.converged,
         }

@@ -7,7 +7,7 @@ import numpy as np
 from xqcvx._messages import QUANTILE_SPLINE, Note
 from xqcvx.basis.margins import Levels
 from xqcvx.data.response import Response
-from xqcvx.exceptions import DataWarning, SparseTailWarning
+from xqcvx.exceptions import ApproximationWarning, DataWarning, SparseTailWarning
 from xqcvx.models.tail.model import TailFit
 
 _FEW_EXCESSES = 50
@@ -24,6 +24,8 @@ def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:
             f"every quantile is that value, and the tail comes from the other rows. If those {rows:,} rows are a "
             "stuck instrument or a code for missing data, drop them.",
         )
+    if fit.curves.convergence_warning:
+        yield Note(ApproximationWarning, fit.curves.convergence_warning)
     if beyond.sum() < _FEW_EXCESSES:
         yield Note(
             SparseTailWarning,

@@ -7,6 +7,7 @@ import numpy as np
 
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample
+from xqcvx.exceptions import ApproximationWarning, warn
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import rows_needed
 from xqcvx.models.tail.curves import TailCurves
@@ -87,7 +88,10 @@ class Continuous:
             return self.saved_lower
         upper = self.upper
         sample = upper.sample.with_response(-upper.sample.response)
-        return Half(fit_below(sample, upper.curves, upper.how), upper.how, sample)
+        curves = fit_below(sample, upper.curves, upper.how)
+        if curves.convergence_warning:
+            warn(f"On the other side of the median: {curves.convergence_warning}", ApproximationWarning)
+        return Half(curves, upper.how, sample)
 
     def evaluate(self, points: Array, target: Target) -> Array:
         tail = np.broadcast_to(target.tail, len(points))

@@ -72,6 +72,15 @@ class TailCurves:
         """Of the members, in the average of their answers."""
         return np.array([member.threshold.weight for member in self.members])
 
+    @property
+    def convergence_warning(self) -> str | None:
+        if all(member.pareto.converged or member.threshold.weight == 0 for member in self.members):
+            return None
+        return (
+            "The tail index did not converge, as can happen at a hard end of the data, and was held constant. "
+            "Quantiles near that end may overshoot it."
+        )
+
     @cached_property
     def by_name(self) -> dict[str, Curve]:
         """Every curve, each after those that it depends on."""

@@ -1,11 +1,11 @@
 """Fit a generalized Pareto tail to excesses, with a log-scale and an index that may vary with x."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from xqcvx._messages import CONSTANT_INDEX, THRESHOLD
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.data.sample import Sample
@@ -13,12 +13,16 @@ from xqcvx.exceptions import SolverError
 from xqcvx.models.tail import pareto
 from xqcvx.models.tail.pareto import IndexLink
 from xqcvx.models.tail.tuning import TailTuning
+from xqcvx.problems.certificate import Solution
 from xqcvx.problems.smooth import ScaleProblem, negative_log_density
 from xqcvx.smoothing.dependence import design_effect
 from xqcvx.smoothing.learning import Quadratic, learn_penalty
 from xqcvx.smoothing.shrinkage import ShrinkagePrior, ShrunkCurve
 from xqcvx.smoothing.tuning import Method
 from xqcvx.solvers.newton import minimise, solve_positive, solve_smooth
+
+_LEAST_LOG_SCALE = -100.0  # below this the derivatives overflow
+_RESTARTS = 3
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class ParetoTail:
 
     `depth` is log(0.5 / the threshold's tail probability): a heavier tail has grown a larger scale by the time that
     it gets there from the median. `edf` and the small-sample `bias` run over both thetas, end to end.
+    If the index has not `converged`, it is held at a constant, and only the scale is fitted.
     """
 
     scale: ShrunkCurve
@@ -35,6 +40,7 @@ class ParetoTail:
     depth: float
     edf: Array
     bias: Array
+    converged: bool = True
 
     @property
     def n_excesses(self) -> int:
@@ -86,7 +92,10 @@ class Likelihood:
         excess, weights = self.excesses.response, self.excesses.weights
 
         def objective(theta: Array) -> float:
-            return float(weights @ negative_log_density(excess, *self.curves(theta)[:2]) + precision @ theta**2 / 2)
+            log_scale, index, _ = self.curves(theta)
+            if log_scale.min() < _LEAST_LOG_SCALE:
+                return np.inf
+            return float(weights @ negative_log_density(excess, log_scale, index) + precision @ theta**2 / 2)
 
         def derivatives(theta: Array) -> tuple[Array, Array]:
             log_scale, index, slope = self.curves(theta)
@@ -152,15 +161,37 @@ def refit_pareto(old: ParetoTail, excesses: Sample, method: Method) -> ParetoTai
     return _maximised(likelihood, likelihood.start(), precision, old.scale.dispersion, 0 * precision, method.solver)
 
 
+def _stationary_point(
+    likelihood: Likelihood, theta: Array, precision: Array, solver: str
+) -> tuple[Array, Solution] | None:
+    """A local maximum, and the certified scale at its index."""
+    split = likelihood.split
+    for _ in range(_RESTARTS):
+        theta, converged = likelihood.maximise(theta, precision, 1e-9)
+        if converged:
+            with suppress(SolverError):  # reported by the caller, unless a restart succeeds
+                problem = likelihood.scale_problem(theta[split:], precision[:split])
+                return theta, solve_smooth(problem, theta[:split], solver)
+        # Newton's steps jam against the end of a bounded tail. A larger scale moves that end clear of the rows.
+        theta = theta + 0.1 * (np.arange(len(theta)) == 0)
+    return None
+
+
+def _with_fixed_index(likelihood: Likelihood, theta: Array, precision: Array, solver: str) -> tuple[Array, Solution]:
+    """What remains is convex, and well behaved for an index that is not far below zero."""
+    split, fixed = likelihood.split, likelihood.start()
+    fixed[split] = np.clip(theta[split], pareto.REGULAR_INDEX - likelihood.link.centre, 1.0)
+    problem = likelihood.scale_problem(fixed[split:], precision[:split])
+    fixed[0] = np.log(problem.excess.max())
+    solution = solve_smooth(problem, fixed[:split], solver)
+    return np.append(solution.theta, fixed[split:]), solution
+
+
 def _maximised(
     likelihood: Likelihood, theta: Array, precision: Array, dispersion: float, variance: Array, solver: str
 ) -> ParetoTail:
-    split = likelihood.split
-    theta, converged = likelihood.maximise(theta, precision, 1e-9)
-    if not converged:
-        raise SolverError("The tail's index did not converge; try a lower " + THRESHOLD + " or " + CONSTANT_INDEX + ".")
-    solution = solve_smooth(likelihood.scale_problem(theta[split:], precision[:split]), theta[:split], solver)
-
+    split, found = likelihood.split, _stationary_point(likelihood, theta, precision, solver)
+    theta, solution = found or _with_fixed_index(likelihood, theta, precision, solver)
     information = likelihood.information(theta)
     inverse = solve_positive(information + np.diag(precision), np.eye(len(theta)))
     edf = np.einsum("ij,ji->i", inverse, information)
@@ -174,4 +205,4 @@ def _maximised(
             (likelihood.index_design, theta[split:], slice(split, None)),
         )
     )
-    return ParetoTail(scale, index, likelihood.link, likelihood.depth, edf, bias)
+    return ParetoTail(scale, index, likelihood.link, likelihood.depth, edf, bias, found is not None)

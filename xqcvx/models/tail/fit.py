@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xqcvx._messages import THRESHOLD
+from xqcvx._messages import QUANTILE_SPLINE, THRESHOLD
 from xqcvx._runtime import parallel_map
 from xqcvx.basis.design import Design
 from xqcvx.data.constant_regions import ConstantRegion, find_constant_regions, varying_rows
@@ -15,7 +15,7 @@ from xqcvx.models.tail.curves import TailCurves, standardised, tabulate_body
 from xqcvx.models.tail.excesses import Likelihood, fit_pareto
 from xqcvx.models.tail.pareto import IndexLink
 from xqcvx.models.tail.point_mass import PointMass
-from xqcvx.models.tail.thresholds import Threshold, body_tails, candidate_tails, excesses, fit_threshold
+from xqcvx.models.tail.thresholds import Threshold, beyond, body_tails, candidate_tails, excesses, fit_threshold
 from xqcvx.models.tail.tuning import TailTuning
 from xqcvx.models.tail.weighting import weighted
 from xqcvx.smoothing.log_linear import fit_occurrence, fit_spread
@@ -68,11 +68,11 @@ def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs:
         tails = candidate_tails(continuous, median, ties.mass, how.tuning)
     else:
         tails = _within_continuous_part(tails, floor.share if floor else 1.0)
-    curves = fit_above(continuous, median, tails, ties.mass, how, n_jobs)
+    curves = fit_tail_above(continuous, median, tails, ties.mass, how, n_jobs)
     return TailEstimate(regions, ties, floor, continuous, curves)
 
 
-def fit_above(
+def _fit_above(
     sample: Sample, median: QuantileCurve, tails: list[float], mass: float, how: TailMethod, n_jobs: int | None
 ) -> TailCurves:
     method, tuning = how.rule.method, how.tuning
@@ -100,10 +100,33 @@ def fit_above(
     return weighted(curves, sample, tuning)
 
 
+def fit_tail_above(
+    sample: Sample, median: QuantileCurve, tails: list[float], mass: float, how: TailMethod, n_jobs: int | None
+) -> TailCurves:
+    """`_fit_above`, for a tail that the user asks about: it must have rows."""
+    if not tails:
+        raise ValueError(
+            "No value of y lies beyond its median curve, so there is no tail to fit; use " + QUANTILE_SPLINE + "."
+        )
+    curves = _fit_above(sample, median, tails, mass, how, n_jobs)
+    z = standardised(sample, median, curves.spread)
+    for _, threshold, _ in curves.members:
+        if not beyond(sample, z - threshold.curve.at(sample.rows), mass).any():
+            raise ValueError(
+                f"No value of y lies beyond its {1 - threshold.tail:.4g} quantile, so there is no tail to fit; "
+                "use more rows or a lower " + THRESHOLD + ", or " + QUANTILE_SPLINE + "."
+            )
+    return curves
+
+
 def fit_below(sample: Sample, above: TailCurves, how: TailMethod) -> TailCurves:
-    """The other tail: steps 3 to 6 for -y, which `sample` holds, about the same median."""
+    """The other tail: steps 3 to 6 for -y, which `sample` holds, about the same median.
+
+    A model may need it to answer at its own level, so it never refuses.
+    """
     median = replace(above.median, theta=-above.median.theta)
-    return fit_above(sample, median, candidate_tails(sample, median, -np.inf, how.tuning), -above.mass, how, None)
+    tails = candidate_tails(sample, median, -np.inf, how.tuning) or [how.tuning.first_tail]
+    return _fit_above(sample, median, tails, -above.mass, how, None)
 
 
 def continuous_part(sample: Sample) -> tuple[Ties, Sample]:

@@ -13,7 +13,7 @@ from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.stability import CLEAR_P_VALUE
 from xqcvx.models.tail.curves import standardised
 from xqcvx.models.tail.excesses import ParetoTail
-from xqcvx.models.tail.fit import TailMethod, continuous_part, fit_above
+from xqcvx.models.tail.fit import TailMethod, continuous_part, fit_tail_above
 from xqcvx.models.tail.pareto import fisher_information, regular_scores
 from xqcvx.models.tail.thresholds import candidate_tails, excesses
 from xqcvx.models.tail.tuning import TailTuning
@@ -34,7 +34,7 @@ class SingleTail:
         ties, sample = continuous_part(sample)
         median = fit_curve(sample, 0.5, rule)
         tails = candidate_tails(sample, median, ties.mass, tuning)[:2][-1:]
-        curves = fit_above(sample, median, tails, ties.mass, TailMethod(rule, False, tuning), None)
+        curves = fit_tail_above(sample, median, tails, ties.mass, TailMethod(rule, False, tuning), None)
         ((_, threshold, pareto),) = curves.members
         return cls(pareto, excesses(sample, standardised(sample, median, curves.spread), threshold, ties.mass))
 

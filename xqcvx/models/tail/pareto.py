@@ -7,7 +7,7 @@ import numpy as np
 from xqcvx._types import Array
 from xqcvx.problems.smooth import log_ratio
 
-_REGULAR_INDEX = -0.4  # Fisher's information is infinite from -1/2 down; below this we use the value here
+REGULAR_INDEX = -0.4  # Fisher's information is infinite from -1/2 down; below this we use the value here
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,14 @@ def pareto_rarity(scaled_excess: Array, index: Array) -> Array:
 
 def fisher_information(index: Array) -> tuple[Array, Array, Array]:
     """Per excess, for (log-scale, log-scale), (log-scale, index) and (index, index)."""
-    index = np.maximum(index, _REGULAR_INDEX)
+    index = np.maximum(index, REGULAR_INDEX)
     cross = 1 / ((1 + index) * (1 + 2 * index))
     return 1 / (1 + 2 * index), cross, 2 * cross
 
 
 def regular_scores(scaled_excess: Array, index: Array) -> tuple[Array, Array]:
     """The scores in log-scale and index, tamed for short tails to match `fisher_information`."""
-    regular = np.maximum(index, _REGULAR_INDEX)
+    regular = np.maximum(index, REGULAR_INDEX)
     first, _ = derivatives(pareto_quantile(regular, pareto_rarity(scaled_excess, index)), regular)
     return -first[0], -first[1]
 

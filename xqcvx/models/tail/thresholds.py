@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xqcvx._messages import QUANTILE_SPLINE, THRESHOLD
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.data.sample import Sample
@@ -55,15 +54,15 @@ def _height(mean: float, tail: float, density: float) -> float:
 def candidate_tails(sample: Sample, median: QuantileCurve, mass: float, tuning: TailTuning) -> list[float]:
     """Exceedance probabilities from the edge of the bulk to where about sqrt(n) rows remain.
 
-    All stay clear of a point mass, whether at a fixed value or on the median curve itself.
+    All stay clear of a point mass, whether at a fixed value or on the median curve itself. There are none if
+    no row does.
     """
     residuals, n = median.residuals(sample), sample.effective_size
     on_median = np.count_nonzero(np.abs(residuals) <= on_curve_tolerance(residuals)) > sample.design.size
     clear = beyond(sample, residuals, mass) if on_median else np.ones(len(sample), dtype=bool)
     clear &= sample.response > mass
     if not clear.any():
-        cause = "No value of y lies beyond its median curve, so there is no tail to fit; use "
-        raise ValueError(cause + QUANTILE_SPLINE + ".")
+        return []
     first = min(tuning.first_tail, 2 * tuning.first_tail * float(np.average(clear, weights=sample.weights)))
     last = max(tuning.excesses_per_root * np.sqrt(n * first / tuning.first_tail), tuning.fewest_excesses) / n
     count = int(np.clip(1 + np.log(last / first) / np.log(tuning.threshold_step), 1, tuning.most_thresholds))
@@ -119,12 +118,12 @@ def beyond(sample: Sample, excess: Array, mass: float) -> Array:
 
 
 def excesses(sample: Sample, z: Array, threshold: Threshold, mass: float) -> Sample:
-    """The exceedances, with their excess over the threshold's `relative_height` as the response."""
+    """The exceedances, with their excess over the threshold's `relative_height` as the response.
+
+    If there are none, the nearest row stands in with an excess of almost nothing: the tail ends at the threshold.
+    """
     values = threshold.curve.at(sample.rows)
     above = np.flatnonzero(beyond(sample, z - values, mass))
     if len(above) == 0:
-        raise ValueError(
-            f"No value of y lies beyond its {1 - threshold.tail:.4g} quantile, so there is no tail to fit; "
-            "use more rows or a lower " + THRESHOLD + ", or " + QUANTILE_SPLINE + "."
-        )
+        return sample.take(np.argmax(z - values, keepdims=True)).with_response(np.array([1e-6]))
     return sample.take(above).with_response((z - values)[above] / threshold.relative_height(values[above])[0])
