@@ -9,9 +9,9 @@ import warnings
 
 import numpy as np
 from scipy import signal, special, stats
+from xqcvx.estimators.diagnostics import findings
 
 from xqcvx import TailSpline, WeissmanSpline
-from xqcvx.estimators.diagnostics import findings
 
 ROWS = 2000
 KINDS = {

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from xqcvx.problems.smooth import negative_log_density
-from xqcvx.models.tail import pareto
 from xqcvx.data.ties import untie
+from xqcvx.models.tail import pareto
+from xqcvx.problems.smooth import negative_log_density
 
 INDICES = [-0.35, -1e-5, 0.0, 2e-4, 0.3, 1.2]
 

@@ -19,8 +19,8 @@ def breaks(old, new):
             yield f"{name} is gone"
         elif kind == "POSITIONAL_OR_KEYWORD" and now[name][:2] != (position, kind):
             yield f"{name} has moved"
-        elif default not in (None, now[name][2]):
-            yield f"{name} has another default"
+        elif default not in (None, now[name][2]) and not str(now[name][2]).startswith(default.removesuffix(")") + ", "):
+            yield f"{name} has another default"  # one that is a record may gain fields
     for name, kind, default in new:
         if default is None and not kind.startswith("VAR") and [name, kind, None] not in old:
             yield f"{name} is now required"

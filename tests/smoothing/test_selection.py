@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from xqcvx import QuantileSpline
-from xqcvx.smoothing.density import pooled_density
 from xqcvx.estimators.base import fitted_model
+from xqcvx.smoothing.density import pooled_density
 from xqcvx.smoothing.search import folds
 from xqcvx.smoothing.tuning import SmoothingTuning
 
@@ -76,7 +76,9 @@ def test_the_size_of_an_outlier_does_not_move_lambda(lam):
 @pytest.mark.parametrize("level", [0.05, 0.5, 0.95, 0.99])
 def test_pooled_density_of_exact_quantiles(law, level):
     values = law.ppf((np.arange(20_000) + 0.5) / 20_000)
-    assert_allclose(pooled_density(values, np.ones(20_000), level, SmoothingTuning())[0], law.pdf(law.ppf(level)), rtol=0.05)
+    assert_allclose(
+        pooled_density(values, np.ones(20_000), level, SmoothingTuning())[0], law.pdf(law.ppf(level)), rtol=0.05
+    )
 
 
 def test_standard_error_matches_the_sandwich_with_the_true_density(oracle):
