@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from xqcvx.basis.factor import factor
     from xqcvx.basis.linear import linear
     from xqcvx.basis.smooth import smooth
+    from xqcvx.basis.surface import surface
     from xqcvx.estimators.loading import load
     from xqcvx.estimators.quantile import QuantileSpline
     from xqcvx.estimators.tail import TailSpline
@@ -44,6 +45,7 @@ __all__ = [
     "linear",
     "load",
     "smooth",
+    "surface",
 ]
 
 # Names load on first use, so that `xqcvx --help` does not wait for the numerical libraries.
@@ -60,7 +62,7 @@ _HOMES = {
     "WeissmanSpline": "estimators.weissman",
     "cross_check": "validation",
     "load": "estimators.loading",
-    **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth")},
+    **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth", "surface")},
 }
 
 

@@ -66,6 +66,10 @@ class SplineBasis:
         basis, weights = self._quadrature(order)
         return sparse.csr_array(basis.T @ sparse.diags_array(weights) @ basis)
 
+    def gram(self) -> Array:
+        """The integrals of the products of the functions."""
+        return self._unwrap().T @ self.derivative_gram(0).toarray() @ self._unwrap()
+
     def l2_root(self, order: int) -> Array:
         """L with |Lb|^2 the integral of the squared m-th derivative."""
         factor = np.linalg.cholesky(self.derivative_gram(order).toarray())

@@ -27,7 +27,34 @@ def cyclic(
     penalty: str | None = None,
     lam: float | None = None,
 ) -> Term:
-    """A penalised spline that repeats every `period`; for dates, "year", "week", "day" or days."""
+    """A penalised spline that repeats, and joins smoothly. A setting left out takes the estimator's value.
+
+    Parameters
+    ----------
+    column : str or int
+        The column's name or position.
+    period : float or {"year", "week", "day"}
+        The length of the cycle; for dates, a name or a number of days. Named cycles follow local time.
+    n_segments : int, optional
+        The number of segments between knots, the paper's K.
+    degree, order : int, optional
+        The degree of the spline, and the derivative that is penalised: the paper's p and m.
+    penalty : {"l2", "l1"}, optional
+        The integral of that derivative's square, or of its size.
+    lam : float, optional
+        The weight of the penalty, in the units of x and y.
+
+    Returns
+    -------
+    Term
+        To pass as an estimator's `terms`, alone or added to others.
+
+    Examples
+    --------
+    >>> from xqcvx import cyclic
+    >>> cyclic("hour", 24) + cyclic("date", "year")
+    cyclic('hour', period=24) + cyclic('date', period='year')
+    """
     return Cyclic(column, period=period, n_segments=n_segments, degree=degree, order=order, penalty=penalty, lam=lam)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,24 +18,52 @@ MAX_COEFFICIENTS = 2000
 INTERCEPT = -1
 
 
+class Component(NamedTuple):
+    block: int
+    penalties: list[int]
+    coordinates: Array
+
+
 @dataclass(frozen=True)
 class Design:
     """A curve is Z b with b = transform @ theta.
 
     theta[0] is the intercept. Each other coordinate belongs to the block `owner` names, has mean
-    zero over the training rows, and adds roughness * theta^2 to that block's l2 penalty.
+    zero over the training rows, and adds penalties[k] * theta^2 to the l2 penalty k. The penalties run block by
+    block, and throughout, `lams` holds one standardised lambda for each.
     "Points" are matrices with a column for each margin of each block, in the units of `Margin.to_unit`.
-    Throughout, `lams` holds one standardised lambda for each block.
     """
 
     blocks: tuple[Block, ...]
     transform: Array
     owner: Array
-    roughness: Array
+    penalties: Array
 
     @property
     def size(self) -> int:
         return len(self.owner)
+
+    @cached_property
+    def roughness(self) -> Array:
+        """Of each coordinate, under all the penalties together."""
+        return self.penalties.sum(axis=0)
+
+    @cached_property
+    def penalty_owner(self) -> Array:
+        return np.repeat(np.arange(len(self.blocks)), [len(block.lams) for block in self.blocks])
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The sets of coordinates whose smoothness is learnt as one. A block's free coordinates go with its first."""
+        components = []
+        for j in np.unique(self.owner[1:]).tolist():
+            mine = [k for k in np.flatnonzero(self.penalty_owner == j).tolist() if self.penalties[k].any()]
+            overlap = len(mine) < 2 or (self.penalties[mine] > 0).all(axis=0).any()
+            free = (self.owner == j) & (self.roughness == 0)
+            for number, group in enumerate([mine] if overlap else [[k] for k in mine]):
+                coordinates = np.flatnonzero(self.penalties[group].any(axis=0) | (free & (number == 0)))
+                components.append(Component(j, group, coordinates))
+        return components
 
     def rows(self, points: Array) -> SparseRows:
         return side_by_side(_block_rows(self.blocks, points))
@@ -47,6 +76,11 @@ class Design:
     def margin_labels(self) -> tuple[str, ...]:
         """The label of each margin's block."""
         return tuple(block.label for block in self.blocks for _ in block.margins)
+
+    @cached_property
+    def in_use(self) -> Array:
+        """For each margin, whether its block is in the model."""
+        return np.array([block.size > 0 for block in self.blocks for _ in block.margins])
 
     def margins_of(self, index: int) -> range:
         """Which columns of the points a block uses."""
@@ -64,17 +98,18 @@ class Design:
 
     @cached_property
     def is_l1(self) -> Array:
-        return np.array([block.penalty == "l1" for block in self.blocks])
+        """For each penalty."""
+        return np.array([block.penalty == "l1" for block in self.blocks])[self.penalty_owner]
 
     @cached_property
     def l1_rows(self) -> dict[int, Array]:
-        """For each block with the l1 penalty, A such that the penalty is |A theta|_1."""
-        l1 = np.flatnonzero(self.is_l1).tolist()
-        return {j: self.in_theta(j, self.blocks[j].penalty_rows(), annihilated=True) for j in l1}
+        """For each l1 penalty, A such that it is |A theta|_1."""
+        owners = {k: int(self.penalty_owner[k]) for k in np.flatnonzero(self.is_l1).tolist()}
+        return {k: self.in_theta(j, self.blocks[j].penalty_rows()[0], annihilated=True) for k, j in owners.items()}
 
     def ridge(self, lams: Array) -> Array:
         """The l2 penalties together are ridge @ theta^2."""
-        return self.roughness * np.where(self.is_l1, 0.0, lams)[self.owner]
+        return np.where(self.is_l1, 0.0, lams) @ self.penalties
 
     @cached_property
     def shape_constraints(self) -> Array:
@@ -82,7 +117,7 @@ class Design:
 
     def coordinates(self, coefficients: Array) -> Array:
         """theta from b. A constant may have been moved between blocks without changing the curve."""
-        ones = linalg.block_diag(*[np.ones((block.size, 1)) for block in self.blocks])
+        ones = linalg.block_diag(*[np.ones((block.size, 1)) for block in self.blocks if block.size])
         system = np.hstack([self.transform, ones[:, 1:] - ones[:, :1]])
         return np.linalg.lstsq(system, coefficients)[0][: self.size]
 
@@ -95,7 +130,7 @@ class Design:
             self,
             transform=np.ascontiguousarray(self.transform[:, keep]),
             owner=self.owner[keep],
-            roughness=self.roughness[keep],
+            penalties=self.penalties[:, keep],
         )
 
     def equals(self, other: "Design") -> bool:
@@ -105,16 +140,25 @@ class Design:
     def intercept(self) -> "Design":
         return self.select(self.owner == INTERCEPT)
 
-    def smoothest(self, count: int) -> "Design":
-        """Keep the unpenalised coordinates and each block's `count` smoothest penalised ones."""
+    def smoothest(self, count: int, of_two: int | None = None) -> "Design":
+        """Keep the unpenalised coordinates and each component's `count` smoothest penalised ones.
+
+        Those that are functions of two columns keep `of_two`, which is by default three times as many.
+        """
         keep = np.ones(self.size, dtype=bool)
-        for j in range(len(self.blocks)):
-            keep[np.flatnonzero((self.owner == j) & (self.roughness > 0))[count:]] = False
+        for block, _, coordinates in self.components:
+            most = count if len(self.blocks[block].margins) == 1 else of_two or 3 * count
+            penalised = coordinates[self.roughness[coordinates] > 0]
+            if most < len(penalised) and len(self.blocks[block].margins) > 1:
+                # Equally smooth directions stay together, or the order of the columns would matter.
+                most += int(np.sum(self.roughness[penalised[most:]] < self.roughness[penalised[most - 1]] * 1.00001))
+            keep[penalised[most:]] = False
         return self.select(keep)
 
     def clamp(self, points: Array) -> Array:
         """The nearest points inside the fitted range."""
-        return np.where([margin.is_bounded for margin in self.margins], np.clip(points, 0.0, 1.0), points)
+        is_bounded = self.in_use & [margin.is_bounded for margin in self.margins]
+        return np.where(is_bounded, np.clip(points, 0.0, 1.0), points)
 
 
 @dataclass(frozen=True)
@@ -147,7 +191,11 @@ def _margins_of(blocks: Sequence[Block], index: int) -> range:
 
 
 def _block_rows(blocks: Sequence[Block], points: Array) -> list[SparseRows]:
-    return [block.rows(points[:, _margins_of(blocks, j)]) for j, block in enumerate(blocks)]
+    """If every block is left out, one more column holds the intercept."""
+    parts = [block.rows(points[:, _margins_of(blocks, j)]) for j, block in enumerate(blocks)]
+    if not any(block.size for block in blocks):
+        parts.append(SparseRows(np.zeros((len(points), 1)), np.ones((len(points), 1)), 1))
+    return parts
 
 
 def check_size(blocks: Sequence[Block]) -> None:
@@ -159,23 +207,35 @@ def check_size(blocks: Sequence[Block]) -> None:
         )
 
 
-def build_design(blocks: Sequence[Block], points: Array) -> tuple[Design, SparseRows, list[str]]:
+def build_design(
+    blocks: Sequence[Block], points: Array, covered: Sequence[tuple[bool, ...]]
+) -> tuple[Design, SparseRows, list[str]]:
     """The design, its training rows, and the labels of terms that overlap with earlier ones."""
-    parts = _block_rows(blocks, points)
-    ones = np.ones(len(points))
-    centred, owner, roughness = [], [np.array([INTERCEPT])], [np.zeros(1)]
-    for j, (block, part) in enumerate(zip(blocks, parts, strict=True)):
-        counts = part.weighted_sum(ones)
-        directions, rough = block.directions(counts)
-        centred.append(directions - counts @ directions / len(points))
-        owner.append(np.full(len(rough), j))
-        roughness.append(rough)
-    centred[0] = np.hstack([np.ones((blocks[0].size, 1)), centred[0]])
-    design = Design(tuple(blocks), linalg.block_diag(*centred), np.concatenate(owner), np.concatenate(roughness))
+    parts, ones = _block_rows(blocks, points), np.ones(len(points))
     rows = side_by_side(parts)
+    centred, owner, penalties = [], [np.array([INTERCEPT])], [np.zeros((0, 1))]
+    for j, block in enumerate(blocks):
+        counts = parts[j].weighted_sum(ones)
+        directions, roughness = block.directions(counts, covered[j])
+        centred.append(directions - counts @ directions / len(points))
+        owner.append(np.full(directions.shape[1], j))
+        penalties.append(roughness)
+    # The functions of any one block sum to the constant.
+    constant = np.arange(rows.n_columns) < next(part.n_columns for part in parts if part.n_columns)
+    terms = _diagonal(centred) if any(block.size for block in blocks) else np.zeros((1, 0))
+    design = Design(tuple(blocks), np.column_stack([constant, terms]), np.concatenate(owner), _diagonal(penalties))
     redundant = _redundant(design, rows)
     overlapping = [blocks[j].label for j in np.unique(design.owner[redundant])]
     return design.select(~redundant), rows, overlapping
+
+
+def _diagonal(parts: list[Array]) -> Array:
+    """A block-diagonal matrix, whose blocks may lack rows or columns."""
+    corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0)
+    matrix = np.zeros(corners[-1])
+    for part, (top, left) in zip(parts, corners, strict=False):
+        matrix[top : top + len(part), left : left + part.shape[1]] = part
+    return matrix
 
 
 def _redundant(design: Design, rows: SparseRows) -> Array:

@@ -11,7 +11,26 @@ from xqcvx.basis.term import Block, Term, Variable
 
 
 def factor(column: str | int) -> Term:
-    """One effect for each distinct value of a column."""
+    """One effect for each distinct value of a column.
+
+    A level with under 5 rows gets the average effect, with a warning.
+
+    Parameters
+    ----------
+    column : str or int
+        The column's name or position. It may have up to 200 levels.
+
+    Returns
+    -------
+    Term
+        To pass as an estimator's `terms`, alone or added to others.
+
+    Examples
+    --------
+    >>> from xqcvx import factor, smooth
+    >>> smooth("age") + factor("region")
+    smooth('age') + factor('region')
+    """
     return Factor(column)
 
 
@@ -31,9 +50,9 @@ class Factor(Term):
 
 @dataclass(frozen=True)
 class FactorBlock(Block):
-    def directions(self, counts: Array) -> tuple[Array, Array]:
+    def directions(self, counts: Array, covered: tuple[bool, ...]) -> tuple[Array, Array]:
         contrasts = level_contrasts(counts)
-        return contrasts, np.zeros(contrasts.shape[1])
+        return contrasts, np.zeros((1, contrasts.shape[1]))
 
     def repeats(self, points: Array, earlier: Block, earlier_points: Array) -> bool:
         if not isinstance(earlier, FactorBlock):

@@ -15,7 +15,24 @@ _LINE = SplineBasis(np.array([0.0, 1.0]), 1)
 
 
 def linear(column: str | int) -> Term:
-    """A straight line in a numeric or date column."""
+    """A straight line in a numeric or date column.
+
+    Parameters
+    ----------
+    column : str or int
+        The column's name or position. Dates count in days.
+
+    Returns
+    -------
+    Term
+        To pass as an estimator's `terms`, alone or added to others.
+
+    Examples
+    --------
+    >>> from xqcvx import cyclic, linear
+    >>> cyclic("date", "year") + linear("date")
+    cyclic('date', period='year') + linear('date')
+    """
     return Linear(column)
 
 
@@ -34,5 +51,5 @@ class Linear(Term):
 
 @dataclass(frozen=True)
 class LinearBlock(Block):
-    def directions(self, counts: Array) -> tuple[Array, Array]:
-        return penalty_directions(_LINE.polynomials(2), self.penalty_rows())
+    def directions(self, counts: Array, covered: tuple[bool, ...]) -> tuple[Array, Array]:
+        return penalty_directions(_LINE.polynomials(2), *self.penalty_rows())

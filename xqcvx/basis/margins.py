@@ -8,6 +8,7 @@ import numpy as np
 from xqcvx._types import Array
 from xqcvx.basis.bspline import SplineBasis
 from xqcvx.basis.rows import SparseRows
+from xqcvx.basis.warp import Warp
 
 MIN_LEVEL_ROWS = 5
 _LONG_GAP = 0.15  # of a cycle
@@ -79,7 +80,16 @@ class SplineMargin(Margin):
 
 @dataclass(frozen=True)
 class Interval(SplineMargin):
+    """A `warp` takes the place of the linear map."""
+
     is_bounded = True
+    warp: Warp | None = None
+
+    def to_unit(self, values: Array) -> Array:
+        return self.warp.to_unit(values) if self.warp else super().to_unit(values)
+
+    def from_unit(self, unit: Array) -> Array:
+        return self.warp.from_unit(unit) if self.warp else super().from_unit(unit)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ import numpy as np
 from xqcvx._messages import Message, Note
 from xqcvx._types import Array
 from xqcvx.basis.bspline import SplineBasis
+from xqcvx.basis.by_level import ByLevel
 from xqcvx.basis.margins import Interval, Margin
 from xqcvx.basis.spline_term import MAX_SEGMENTS, SplineBlock, SplineTerm
 from xqcvx.basis.term import Block, Term, Variable
+from xqcvx.basis.warp import find_warp
 from xqcvx.exceptions import DataWarning
 
 _OPPOSITE = {"increasing": "decreasing", "decreasing": "increasing", "convex": "concave", "concave": "convex"}
@@ -29,14 +31,44 @@ def smooth(
     penalty: str | None = None,
     lam: float | None = None,
     shape: str | None = None,
+    by: str | int | None = None,
 ) -> Term:
-    """A penalised spline in a numeric or date column. Unset arguments take the estimator's values.
+    """A penalised spline in a numeric or date column. A setting left out takes the estimator's value.
 
-    `shape` is "increasing", "decreasing", "convex" or "concave", and holds over the whole range.
+    Parameters
+    ----------
+    column : str or int
+        The column's name or position. Dates count in days.
+    n_segments : int, optional
+        The number of segments between knots, the paper's K.
+    knots : {"uniform", "quantile", "auto"} or sequence of float, optional
+        Where the knots lie.
+    degree, order : int, optional
+        The degree of the spline, and the derivative that is penalised: the paper's p and m.
+    penalty : {"l2", "l1"}, optional
+        The integral of that derivative's square, or of its size.
+    lam : float, optional
+        The weight of the penalty, in the units of x and y.
+    shape : {"increasing", "decreasing", "convex", "concave"}, optional
+        A constraint that holds over the whole range.
+    by : str or int, optional
+        A column of levels, each of which gets its own curve, shrunk towards a common one.
+
+    Returns
+    -------
+    Term
+        To pass as an estimator's `terms`, alone or added to others.
+
+    Examples
+    --------
+    >>> from xqcvx import smooth
+    >>> smooth("dose", shape="increasing") + smooth("age", by="region")
+    smooth('dose', shape='increasing') + smooth('age', by='region')
     """
-    return Smooth(
+    term = Smooth(
         column, n_segments=n_segments, knots=knots, degree=degree, order=order, penalty=penalty, lam=lam, shape=shape
     )
+    return term if by is None else ByLevel(column, curve=term, by=by)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -66,17 +98,19 @@ class Smooth(SplineTerm):
             raise ValueError(f"shape={self.shape!r} needs a continuous curve; use degree=1 or more.")
         values, breakpoints = variable.values, np.linspace(0.0, 1.0, n_segments + 1)
         origin, span = float(values.min()), float(np.ptp(values))
+        # A fixed lambda, a kink and a curvature all have their meaning in the covariate's own units.
+        is_free = self.lam is None and self.penalty == "l2" and self.shape not in ("convex", "concave")
+        warp = find_warp(values) if variable.may_warp and self.knots == "auto" and is_free else None
+        unit = warp.to_unit(values) if warp else (values - origin) / span
         if isinstance(self.knots, tuple):
             if variable.kind == "date":
                 raise ValueError(f"knots for the date column {variable.name!r} must be 'uniform' or 'quantile'.")
             ends = np.array([*self.knots, origin, values.max()])
             origin, span = float(ends.min()), float(np.ptp(ends))
             breakpoints = _distinct((np.array(self.knots) - origin) / span)
-        elif self.knots == "quantile" or (
-            self.knots == "auto" and _crowding((values - origin) / span, n_segments) > _CROWDED
-        ):
-            breakpoints = _distinct(np.quantile((values - origin) / span, breakpoints))
-        return (Interval(origin, span, SplineBasis(breakpoints, degree)),)
+        elif self.knots == "quantile" or (self.knots == "auto" and _crowding(unit, n_segments) > _CROWDED):
+            breakpoints = _distinct(np.quantile(unit, breakpoints))
+        return (Interval(origin, span, SplineBasis(breakpoints, degree), warp),)
 
     def block(self, label: str, margins: tuple[Any, ...]) -> Block:
         return SmoothBlock(self, label, margins)

@@ -77,18 +77,18 @@ class SplineBlock(Block):
         return self.term.penalty
 
     @property
-    def lam(self) -> float | None:
-        return self.term.lam
+    def lams(self) -> tuple[float | None, ...]:
+        return (self.term.lam,)
 
-    def penalty_rows(self) -> Array:
-        return (self.basis.l1_rows if self.penalty == "l1" else self.basis.l2_root)(self.order)
+    def penalty_rows(self) -> tuple[Array, ...]:
+        return ((self.basis.l1_rows if self.penalty == "l1" else self.basis.l2_root)(self.order),)
 
-    def directions(self, counts: Array) -> tuple[Array, Array]:
-        return penalty_directions(self.basis.polynomials(self.order), self.penalty_rows())
+    def directions(self, counts: Array, covered: tuple[bool, ...]) -> tuple[Array, Array]:
+        return penalty_directions(self.basis.polynomials(self.order), *self.penalty_rows())
 
-    def lam_unit(self, y_scale: float) -> float:
+    def lam_units(self, y_scale: float) -> tuple[float, ...]:
         span = self.margins[0].span
-        return span ** (1 - self.order) if self.penalty == "l1" else abs(y_scale) * span ** (1 - 2 * self.order)
+        return (span ** (1 - self.order) if self.penalty == "l1" else abs(y_scale) * span ** (1 - 2 * self.order),)
 
 
 def penalty_directions(free: Array, penalty_rows: Array) -> tuple[Array, Array]:
@@ -99,4 +99,4 @@ def penalty_directions(free: Array, penalty_rows: Array) -> tuple[Array, Array]:
     if rest.shape[1]:
         _, singular, rotation = np.linalg.svd(penalty_rows @ rest, full_matrices=False)
         rest = rest @ rotation[::-1].T
-    return np.hstack([null, rest]), np.concatenate([np.zeros(null.shape[1]), singular[::-1] ** 2])
+    return np.hstack([null, rest]), np.concatenate([np.zeros(null.shape[1]), singular[::-1] ** 2])[None]

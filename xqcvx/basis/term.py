@@ -17,16 +17,20 @@ _LONG_RECORD = 100  # days; beside this many, the hour of summer time is nothing
 
 
 class Variable(NamedTuple):
-    """A covariate's training values as numbers. `kind` is "number", "date" or "label"."""
+    """A covariate's training values as numbers. `kind` is "number", "date" or "label".
+
+    With `may_warp`, a smooth whose knots are "auto" may measure it on a scale that spreads it out.
+    """
 
     name: str
     kind: str
     values: Array
+    may_warp: bool = False
 
 
 @dataclass(frozen=True, repr=False)
 class Term(ABC):
-    """One additive term, from `smooth`, `cyclic`, `linear` or `factor`. Terms are immutable, and add up with `+`."""
+    """One additive term, such as `smooth` or `factor` gives. Terms are immutable, and add up with `+`."""
 
     kind: ClassVar[str]
     column: str | int
@@ -125,9 +129,12 @@ class Block(ABC):
         return None
 
     @property
-    def lam(self) -> float | None:
-        """The lambda that the user fixed."""
-        return None
+    def lams(self) -> tuple[float | None, ...]:
+        """For each penalty, the lambda that the user fixed. A term without one counts as one penalty of zero."""
+        return (None,)
+
+    def penalty_names(self, names: Sequence[str]) -> tuple[str, ...]:
+        return (self.label,)
 
     @property
     def shape(self) -> str | None:
@@ -137,16 +144,17 @@ class Block(ABC):
         return self.margins[0].rows(points[:, 0])
 
     @abstractmethod
-    def directions(self, counts: Array) -> tuple[Array, Array]:
-        """Directions in b other than the constant, smoothest first, and the roughness of each.
+    def directions(self, counts: Array, covered: tuple[bool, ...]) -> tuple[Array, Array]:
+        """Directions in b other than the constant, smoothest first, and a row of their roughness for each penalty.
 
         The penalty is diagonal in these coordinates and exactly zero on its null space, which keeps the problem
-        well conditioned however large lambda is. `counts` holds the sum of each function over the rows.
+        well conditioned however large lambda is. `counts` holds the sum of each function over the rows,
+        and `covered` says of each margin whether another term already has its main effect.
         """
 
-    def penalty_rows(self) -> Array:
-        """M such that the penalty on the unit interval is |Mb|^2 (l2) or |Mb|_1 (l1)."""
-        return np.zeros((0, self.size))
+    def penalty_rows(self) -> tuple[Array, ...]:
+        """For each penalty, M such that it is |Mb|^2 (l2) or |Mb|_1 (l1) on the unit interval."""
+        return (np.zeros((0, self.size)),)
 
     def shape_rows(self) -> Array:
         """C such that Cb >= 0 gives the term its shape everywhere."""
@@ -156,13 +164,13 @@ class Block(ABC):
         """M such that min(Mb) bounds the term from below."""
         return self.margins[0].lower_bounds()
 
-    def lam_unit(self, y_scale: float) -> float:
-        """The factor that turns a lambda in the user's units into one for standardised data."""
-        return 1.0
+    def lam_units(self, y_scale: float) -> tuple[float, ...]:
+        """The factors that turn lambdas in the user's units into those for standardised data."""
+        return (1.0,)
 
     def repeats(self, points: Array, earlier: "Block", earlier_points: Array) -> bool:
         """Whether this is an earlier term over again, perhaps in other units."""
-        if type(self.term) is not type(earlier.term) or self.shape != earlier.shape:
+        if type(self) is not type(earlier) or self.shape != earlier.shape:
             return False
         mirrored = self.shape is None and np.abs(points + earlier_points - 1).max() < 1e-9
         return bool(mirrored or np.abs(points - earlier_points).max() < 1e-9)

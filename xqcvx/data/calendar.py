@@ -68,7 +68,8 @@ class Calendar:
     @cached_property
     def step(self) -> float:
         """In days."""
-        return float(np.mean(self._steps[self._steps <= 1.2 * np.quantile(self._steps, 0.25)]))
+        usual = np.quantile(self._steps, 0.25, method="lower")
+        return float(np.mean(self._steps[np.abs(self._steps - usual) <= 0.2 * usual]))
 
     @cached_property
     def _other_step(self) -> float | None:

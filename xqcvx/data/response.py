@@ -50,8 +50,8 @@ class Response:
         return self.tail(tail)  # it is its own inverse
 
     def lam_factors(self, design: Design) -> Array:
-        """Standardised lambda over the user's, for each block."""
-        return np.array([block.lam_unit(self.scale) for block in design.blocks]) / self.mean_weight
+        """Standardised lambda over the user's, for each penalty."""
+        return np.concatenate([block.lam_units(self.scale) for block in design.blocks]) / self.mean_weight
 
 
 def _robust_scale(distances: Array) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 from xqcvx import _messages
 from xqcvx._messages import python_only
 from xqcvx._types import Array
+from xqcvx.basis.margins import Cycle, Margin
 from xqcvx.data.clock import Clock
 from xqcvx.data.columns import Column, Table, as_text
 from xqcvx.exceptions import DataWarning, warn
@@ -68,6 +69,14 @@ class Covariate:
         return self.clock.dates(values) if self.kind == "date" else values
 
 
+Axis = tuple[int, type, float | None]
+
+
+def axis_of(covariate: Covariate, margin: Margin) -> Axis:
+    """Equal for two margins that measure the same thing. A season and a trend of one date column do not."""
+    return covariate.position, type(margin), margin.span if isinstance(margin, Cycle) else None
+
+
 @dataclass(frozen=True)
 class Schema:
     """The columns of the training X, and the covariate behind each margin of the design."""
@@ -80,6 +89,9 @@ class Schema:
     def has_names(self) -> bool:
         """A data frame made from a bare array has only numbers for names."""
         return self.names is not None and not all(name.isdigit() for name in self.names)
+
+    def axes(self, margins: Sequence[Margin]) -> list[Axis]:
+        return [axis_of(covariate, margin) for covariate, margin in zip(self.covariates, margins, strict=True)]
 
     def encode(self, X: Any, owner: str) -> list[Array]:
         """Match by name when both sides have names, and else by position."""

@@ -36,9 +36,12 @@ class Support:
     hulls: dict[tuple[int, int], Array]
 
     @classmethod
-    def of(cls, sample: Sample) -> "Support":
+    def of(cls, sample: Sample, schema: Schema) -> "Support":
         margins, points = sample.design.margins, sample.points
-        bounded = [j for j, margin in enumerate(margins) if margin.is_bounded and len(sample) >= _FEWEST_ROWS]
+        axes = schema.axes(margins)
+        bounded = [j for j, margin in enumerate(margins) if margin.is_bounded and sample.design.in_use[j]]
+        # A column that serves several terms is judged once.
+        bounded = [j for j in bounded if not any(k < j and axes[k] == axes[j] for k in bounded)]
         return cls(
             len(sample),
             sample.effective_size,
@@ -46,12 +49,13 @@ class Support:
             float(sample.response.min()),
             np.array([margin.typical(unit, sample.weights) for margin, unit in zip(margins, points.T, strict=True)]),
             tuple(margin.gaps(unit) for margin, unit in zip(margins, points.T, strict=True)),
-            {pair: _faces(points[:, pair]) for pair in combinations(bounded, 2)},
+            {pair: _faces(points[:, pair]) for pair in combinations(bounded, 2) if len(sample) >= _FEWEST_ROWS},
         )
 
     def departures(self, points: Array, design: Design, schema: Schema) -> Iterator[str]:
         """A sentence for each way in which some of the points lie where the data do not."""
-        for margin, covariate, unit, gaps in zip(design.margins, schema.covariates, points.T, self.gaps, strict=True):
+        for j in np.flatnonzero(design.in_use):
+            margin, covariate, unit, gaps = design.margins[j], schema.covariates[j], points[:, j], self.gaps[j]
             if margin.is_bounded and (count := np.count_nonzero(np.abs(unit - 0.5) > 0.5 + 1e-12)):
                 low, high = covariate.decode(margin.from_unit(np.array([0.0, 1.0])))
                 ends = f"{low:.6g} to {high:.6g}" if covariate.kind == "number" else f"{low!s:.10} to {high!s:.10}"

@@ -1,11 +1,13 @@
 """From the arguments of `fit` to a standardised sample, and all that is needed to come back from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xqcvx._messages import TABLE, Note
+from xqcvx._types import Array
 from xqcvx.basis.design import build_design
 from xqcvx.basis.term import Term
 from xqcvx.data.arrays import index_mismatch
@@ -23,8 +25,9 @@ MAX_ROWS = 20_000_000
 
 @dataclass(frozen=True)
 class Training:
-    """`calendar` holds the rows' dates, if a covariate is a date."""
+    """`terms` has the request behind each block. `calendar` holds the rows' dates, if a covariate is a date."""
 
+    terms: tuple[Term, ...]
     schema: Schema
     response: Response
     sample: Sample
@@ -32,30 +35,45 @@ class Training:
     notes: tuple[Note, ...]
 
 
-def prepare(X: Any, y: Any, sample_weight: Any, groups: Any, terms: Any, defaults: Term, lower_tail: bool) -> Training:
-    """`defaults` carries the estimator's spline settings. Rows of zero weight are left out entirely."""
-    table = Table(X)
-    if table.n_rows > MAX_ROWS:
-        raise ValueError(f"X has {table.n_rows:,} rows and the limit is {MAX_ROWS:,}; fit a subsample.")
-    values, weights = read_response(y, table.n_rows), read_weights(sample_weight, table.n_rows)
-    used = slice(None) if weights.all() else weights > 0
-    values, weights = values[used], weights[used]
-    if len(values) < 3:
-        raise ValueError(TABLE + f" has {len(values)} sample(s) of positive weight; a curve needs at least 3 rows.")
+@dataclass(frozen=True)
+class Records:
+    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`."""
 
-    mismatch = index_mismatch({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
-    notes = [Note(DataWarning, mismatch)] if mismatch else []
-    codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
-    layout = lay_out(table, used, terms, defaults, lower_tail)
-    points = np.hstack(layout.points)
-    design, rows, overlapping = build_design(layout.blocks, points)
-    notes += layout.notes
-    for label in overlapping:
-        message = f"{label} is collinear with earlier terms; the part that they already explain was dropped."
-        notes.append(Note(DataWarning, message))
+    table: Table
+    used: Any
+    values: Array
+    weights: Array
+    groups: Array | None
+    response: Response
+    notes: tuple[Note, ...]
 
-    response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
-    sample = Sample(design, points, response.to_standard(values), weights / response.mean_weight, codes)
-    schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(layout.covariates))
-    dates = (Calendar.of(table.columns[c.position], used) for c in schema.covariates if c.kind == "date")
-    return Training(schema, response, sample.with_rows(rows), next(dates, None), tuple(notes))
+    @classmethod
+    def of(cls, X: Any, y: Any, sample_weight: Any, groups: Any, lower_tail: bool) -> "Records":
+        table = Table(X)
+        if table.n_rows > MAX_ROWS:
+            raise ValueError(f"X has {table.n_rows:,} rows and the limit is {MAX_ROWS:,}; fit a subsample.")
+        values, weights = read_response(y, table.n_rows), read_weights(sample_weight, table.n_rows)
+        used = slice(None) if weights.all() else weights > 0
+        values, weights = values[used], weights[used]
+        if len(values) < 3:
+            raise ValueError(TABLE + f" has {len(values)} sample(s) of positive weight; a curve needs at least 3 rows.")
+        mismatch = index_mismatch({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
+        notes = [Note(DataWarning, mismatch)] if mismatch else []
+        codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
+        response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
+        return cls(
+            table, used, response.to_standard(values), weights / response.mean_weight, codes, response, tuple(notes)
+        )
+
+    def training(self, terms: Sequence[Term], defaults: Term, warp: bool = False) -> Training:
+        """`defaults` carries the estimator's spline settings. With `warp`, skewed covariates may be spread out."""
+        table = self.table
+        layout = lay_out(table, self.used, terms, defaults, self.response.is_mirrored, warp)
+        points = np.hstack(layout.points)
+        design, rows, overlapping = build_design(layout.blocks, points, layout.covered())
+        dropped = "is collinear with earlier terms; the part that they already explain was dropped."
+        notes = *self.notes, *layout.notes, *(Note(DataWarning, f"{label} {dropped}") for label in overlapping)
+        sample = Sample(design, points, self.values, self.weights, self.groups).with_rows(rows)
+        schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(layout.covariates))
+        dates = (Calendar.of(table.columns[c.position], self.used) for c in schema.covariates if c.kind == "date")
+        return Training(tuple(layout.terms), schema, self.response, sample, next(dates, None), notes)

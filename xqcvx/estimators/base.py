@@ -18,8 +18,9 @@ from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
 from xqcvx.data.checks import check_choice, check_count, check_level
+from xqcvx.data.layout import requested_terms
 from xqcvx.data.response import read_response, read_weights
-from xqcvx.data.training import Training, prepare
+from xqcvx.data.training import Records, Training
 from xqcvx.exceptions import warn
 from xqcvx.fitted import bands, effects
 from xqcvx.fitted.bands import BandOptions
@@ -53,6 +54,9 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         """Refuse bad arguments before any work is done."""
         raise NotImplementedError
 
+    def _training(self, records: Records, defaults: Smooth) -> Training:
+        return records.training(requested_terms(records.table, self.terms), defaults)
+
     def _fit(self, training: Training, rule: Rule) -> tuple[FitType, list[Note]]:
         raise NotImplementedError
 
@@ -68,7 +72,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
             raise ValueError(f"n_jobs must be None or a whole number other than 0, not {self.n_jobs!r}.")
         defaults, lower_tail = self._spline_settings(), self._mirrors_lower_tail and level < 0.5
         with single_threaded():
-            training = prepare(X, y, sample_weight, groups, self.terms, defaults, lower_tail)
+            training = self._training(Records.of(X, y, sample_weight, groups, lower_tail), defaults)
             self._fitted, notes = finish(
                 type(self).__name__, level, training, *self._fit(training, self._rule(training))
             )
@@ -88,7 +92,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
 
     def _rule(self, training: Training) -> Rule:
         design = training.sample.design
-        lams = np.array([np.nan if block.lam is None else block.lam for block in design.blocks])
+        lams = np.array([np.nan if lam is None else lam for block in design.blocks for lam in block.lams])
         return Rule(
             self.lam if isinstance(self.lam, str) else "auto",
             lams * training.response.lam_factors(design),

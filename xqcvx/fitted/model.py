@@ -123,22 +123,28 @@ class FittedModel(Generic[FitType]):
         return standard.rescaled(self.response.loss_unit)
 
     @property
-    def lams(self) -> Array:
-        """The main curve's, for each block; NaN for one without a penalty."""
-        lams = self.fit.main_curve.lams / self.response.lam_factors(self.design)
-        return np.where([block.penalty is not None for block in self.design.blocks], lams, np.nan)
+    def penalty_names(self) -> list[str]:
+        names = [covariate.name for covariate in self.schema.covariates]
+        blocks = enumerate(self.design.blocks)
+        return [
+            name for j, block in blocks for name in block.penalty_names([names[k] for k in self.design.margins_of(j)])
+        ]
 
     def named_lams(self) -> dict[str, float]:
-        return {
-            block.label: float(lam) for block, lam in zip(self.design.blocks, self.lams, strict=True) if block.penalty
-        }
+        """The main curve's. A spline that was left out has an infinite one."""
+        lams, named = self.fit.main_curve.lams / self.response.lam_factors(self.design), {}
+        for name, lam, j in zip(self.penalty_names, lams.tolist(), self.design.penalty_owner, strict=True):
+            block = self.design.blocks[j]
+            if getattr(block, "wrapped", block).penalty:
+                named[name] = lam if block.size else np.inf
+        return named
 
     def smoothing_path(self) -> pd.DataFrame:
         curve, factors = self.fit.main_curve, self.response.lam_factors(self.design)
         unit = 1.0 if curve.criterion == "marginal likelihood" else abs(self.response.scale)
         unit *= self.response.mean_weight if curve.criterion == "GACV" else 1.0
         rows = [
-            (self.design.blocks[path.block].label, lam / factors[path.block], value * unit, df)
+            (self.penalty_names[path.penalty], lam / factors[path.penalty], value * unit, df)
             for path in curve.paths
             for lam, value, df in zip(path.lams[::-1], path.criterion[::-1], path.df[::-1], strict=True)
         ]
@@ -154,7 +160,7 @@ def finish(
     name: str, level: float, training: Training, fit: Fit, notes: Sequence[Note]
 ) -> tuple[FittedModel[Any], list[Note]]:
     """A fresh fit as a model, and all that its user should be warned of."""
-    sample, support = training.sample, Support.of(training.sample)
+    sample, support = training.sample, Support.of(training.sample, training.schema)
     notes = [*training.notes, *notes, *fit.support_notes(training.response.tail(level), support)]
     if sample.groups is None and (index := clustering(sample, fit.exceedances())) is not None:
         remedy = Message(

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from scipy import linalg, sparse
 
 from xqcvx.fitted.model import FittedModel
@@ -48,6 +47,8 @@ def penalty_matrix(model: FittedModel[Fit]) -> sparse.csr_array:
     blocks = model.design.blocks
     if len({block.penalty for block in blocks} - {None}) > 1:
         raise ValueError("The terms mix l1 and l2 penalties, which no one matrix holds; use to_cvxpy().")
-    roots = [(block.lam_unit(1.0), block.penalty_rows()) for block in blocks]
-    parts = [unit * (root if np.any(model.design.is_l1) else root.T @ root) for unit, root in roots]
+    is_l1, parts = model.design.is_l1.any(), []
+    for block in blocks:
+        penalties = zip(block.lam_units(1.0), block.penalty_rows(), strict=True)
+        parts.append(sum(unit * (root if is_l1 else root.T @ root) for unit, root in penalties))
     return sparse.csr_array(linalg.block_diag(*parts))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from xqcvx._runtime import single_threaded
@@ -22,7 +23,8 @@ def summarise(model: FittedModel[Any]) -> Summary:
     facts["expected_rows_beyond"] = support.n_rows * min(model.level, 1 - model.level)
     with single_threaded():
         labels = [block.label for block in model.design.blocks]
-        terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": model.lams})
+        lams = pd.Series(model.named_lams(), dtype=float).reindex(labels).replace(np.inf, np.nan).to_numpy()
+        terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": lams})
         facts |= fit.facts(model.response, model.tail)
         found = findings(model) if isinstance(fit, ExtrapolatingFit) else []
     title = f"{model.name}: the {model.level:.10g} quantile of {model.response.name}"

@@ -6,6 +6,7 @@ at all" on weak evidence, and it moves smoothly with the data.
 """
 
 import numpy as np
+from scipy.special import softmax
 
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
@@ -19,29 +20,48 @@ from xqcvx.smoothing.tuning import Method
 from xqcvx.solvers.newton import solve_positive
 
 _GRID_SIZE = 64
+_TILT_STEP, _TILT_SPREAD = (
+    1.5,
+    2.5,
+)  # in half the log ratio of a surface's lambdas: one round's step, and the prior's sd
 
 
 class RoughnessPrior:
-    """The penalties as a prior, of which the `free` blocks' lambdas are learnt."""
+    """The penalties as a prior. Each of `free` is one penalty, or a surface's two, whose lambdas are learnt."""
 
-    def __init__(self, design: Design, lams: Array, free: Array, most_edf: float, power: float) -> None:
+    def __init__(self, design: Design, lams: Array, free: list[list[int]], most_edf: float, power: float) -> None:
         self.design, self.lams, self.free, self.most_edf, self.power = design, lams.copy(), free, most_edf, power
         self.paths: list[Path] = []
 
     def update(self, likelihood: Quadratic) -> float:
-        """One sweep over the blocks, so the cost is linear in their number."""
+        """One sweep over the penalties, so the cost is linear in their number."""
         design, dispersion = self.design, likelihood.dispersion
         information, target = likelihood.information / dispersion, likelihood.target / dispersion
         self.paths, change = [], 0.0
-        for j in self.free.tolist():
-            mine = np.flatnonzero((design.owner == j) & (design.roughness > 0))
+        for penalties in self.free:
+            mine = np.flatnonzero(design.penalties[penalties].any(axis=0))
             own = marginalise(information, target, 2 * design.ridge(self.lams) / dispersion, mine)
-            variances, evidence, edf, chosen = self._weigh(*diagonalise(*own, 1 / design.roughness[mine]))
-            before, after = np.interp(np.log([dispersion / (2 * self.lams[j]), chosen]), np.log(variances), edf)
+            roughness, lam = design.penalties[penalties][:, mine], np.exp(np.log(self.lams[penalties]).mean())
+            shares = self._balance(own, roughness, self.lams[penalties] / lam) if len(penalties) > 1 else np.ones(1)
+            variances, evidence, edf, chosen = self._weigh(*diagonalise(*own, 1 / (shares @ roughness)))
+            before, after = np.interp(np.log([dispersion / (2 * lam), chosen]), np.log(variances), edf)
             change = max(change, abs(after - before) / np.sqrt(1 + after))
-            self.lams[j] = dispersion / (2 * chosen)
-            self.paths.append(Path(j, dispersion / (2 * variances), evidence.max() - evidence, edf))
+            self.lams[penalties] = shares * dispersion / (2 * chosen)
+            for penalty, share in zip(penalties, shares, strict=True):
+                self.paths.append(Path(penalty, share * dispersion / (2 * variances), evidence.max() - evidence, edf))
         return change
+
+    def _balance(self, own: tuple[Array, Array], roughness: Array, shares: Array) -> Array:
+        """Two lambdas over their geometric mean, at the posterior mean of their log ratio."""
+        tilts, evidence = np.log(shares[0]) + np.linspace(-_TILT_STEP, _TILT_STEP, 3), []
+        for tilt in tilts:
+            variances, log_likelihood, _, chosen = self._weigh(
+                *diagonalise(*own, 1 / (np.exp([tilt, -tilt]) @ roughness))
+            )
+            evidence.append(np.interp(np.log(chosen), np.log(variances), log_likelihood))
+        grid = np.linspace(2 * tilts[0] - tilts[1], 2 * tilts[-1] - tilts[1], 41)
+        log_posterior = np.polyval(np.polyfit(tilts, evidence, 2), grid) - (grid / _TILT_SPREAD) ** 2 / 2
+        return np.exp(np.array([1, -1]) * (softmax(log_posterior) @ grid))
 
     def _weigh(self, strengths: Array, signals: Array) -> tuple[Array, Array, Array, float]:
         """A grid of prior variances, the log evidence and degrees of freedom of each, and the variance chosen."""
@@ -59,8 +79,10 @@ def fit_by_evidence(sample: Sample, level: float, lams: Array, free: Array, meth
     design, columns, weights = sample.design, sample.columns, sample.weights
     # Start rough: a fit that is too smooth hides the very detail that would justify less smoothing.
     first_edf = min(2 + np.sqrt(len(sample) * level * (1 - level)), len(sample) / (5 * len(free)))
-    lams[free] = [lam_for_edf(sample, level, j, method.tuning, first_edf) for j in free]
-    prior = RoughnessPrior(design, lams, free, len(sample) / (3 * len(free)), method.tuning.variance_prior_power)
+    learnt = [penalties for _, penalties, _ in design.components if np.isin(penalties, free).any()]
+    for penalties in learnt:
+        lams[penalties] = lam_for_edf(sample, level, penalties, method.tuning, first_edf * len(penalties))
+    prior = RoughnessPrior(design, lams, learnt, len(sample) / (3 * len(free)), method.tuning.variance_prior_power)
     variance, theta = level * (1 - level) * columns.gram(weights**2), None
 
     def fit() -> Quadratic:

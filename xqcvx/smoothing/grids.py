@@ -1,4 +1,4 @@
-"""The lambdas worth trying for one block of a quantile curve."""
+"""The lambdas worth trying for one penalty of a quantile curve."""
 
 from dataclasses import replace
 
@@ -13,29 +13,30 @@ from xqcvx.solvers.newton import solve_positive
 _GRID_SIZE = 21
 
 
-def lam_grid(sample: Sample, level: float, block: int, tuning: SmoothingTuning) -> Array:
+def lam_grid(sample: Sample, level: float, penalty: int, tuning: SmoothingTuning) -> Array:
     """Falling lambdas that take a block from its polynomial to nearly unpenalised."""
-    if sample.design.is_l1[block]:
-        return _l1_grid(sample, level, block)
-    log_lams, edf, rank = _edf_path(sample, level, block, tuning)
+    if sample.design.is_l1[penalty]:
+        return _l1_grid(sample, level, penalty)
+    log_lams, edf, rank = _edf_path(sample, level, [penalty], tuning)
     ends = np.interp([0.01, min(0.95 * rank, len(sample) / 2)], edf, log_lams)
     return np.exp(np.linspace(ends[0], ends[1], _GRID_SIZE))
 
 
-def lam_for_edf(sample: Sample, level: float, block: int, tuning: SmoothingTuning, edf: float) -> float:
-    log_lams, reached, rank = _edf_path(sample, level, block, tuning)
+def lam_for_edf(sample: Sample, level: float, penalties: list[int], tuning: SmoothingTuning, edf: float) -> float:
+    log_lams, reached, rank = _edf_path(sample, level, penalties, tuning)
     return float(np.exp(np.interp(min(edf, 0.8 * rank), reached, log_lams)))
 
 
-def _edf_path(sample: Sample, level: float, block: int, tuning: SmoothingTuning) -> tuple[Array, Array, int]:
+def _edf_path(sample: Sample, level: float, penalties: list[int], tuning: SmoothingTuning) -> tuple[Array, Array, int]:
     """Falling log-lambdas, the degrees of freedom that each should give, and the most that the rows allow."""
     design = sample.design
+    block, roughness = int(design.penalty_owner[penalties[0]]), design.penalties[penalties].sum(axis=0)
     mine = np.flatnonzero(np.isin(design.owner, (block, -1)))
-    penalised = design.roughness[mine] > 0
+    penalised = roughness[mine] > 0
     gram = sample.gram[np.ix_(mine, mine)]
     cross = gram[~penalised][:, penalised]
     own = gram[penalised][:, penalised] - cross.T @ solve_positive(gram[~penalised][:, ~penalised], cross)
-    root = design.roughness[mine][penalised] ** -0.5
+    root = roughness[mine][penalised] ** -0.5
     strengths = np.maximum(np.linalg.eigvalsh(own * np.outer(root, root)), 1e-14 * gram[0, 0] * root.max() ** 2)
 
     # Neighbouring rows show the noise alone, and the marginal spread shows noise plus signal.
@@ -51,15 +52,15 @@ def _edf_path(sample: Sample, level: float, block: int, tuning: SmoothingTuning)
     return np.log(lams), edf, int(np.count_nonzero(strengths > 1e-12 * strengths.max()))
 
 
-def _l1_grid(sample: Sample, level: float, block: int) -> Array:
+def _l1_grid(sample: Sample, level: float, penalty: int) -> Array:
     """From a lambda that surely gives the polynomial down to one that frees nearly every knot."""
     design = sample.design
-    penalised = (design.owner == block) & (design.roughness > 0)
+    penalised = design.penalties[penalty] > 0
     columns = replace(sample.columns, transform=design.transform[:, penalised])
     # The scores cannot pull on any kink harder than the sum of their sizes times their leverage.
-    kinks = np.linalg.pinv(design.l1_rows[block][:, penalised])
+    kinks = np.linalg.pinv(design.l1_rows[penalty][:, penalised])
     leverage = np.sqrt(np.diag(kinks.T @ columns.gram(sample.weights) @ kinks).max() / sample.weights.sum())
     variance = level * (1 - level)
     highest = 4 * variance * sample.weights.sum() * max(leverage, 1e-12)
-    lowest = 0.1 * min(np.sqrt(variance), variance * len(sample)) / np.abs(design.l1_rows[block]).max()
+    lowest = 0.1 * min(np.sqrt(variance), variance * len(sample)) / np.abs(design.l1_rows[penalty]).max()
     return np.geomspace(highest, min(lowest, highest / 1e3), _GRID_SIZE)

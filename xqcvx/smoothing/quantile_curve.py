@@ -34,9 +34,9 @@ class Curve:
 
 @dataclass(frozen=True)
 class Path:
-    """A criterion along one block's lambda, with the other blocks held at their chosen values."""
+    """A criterion along one penalty's lambda, with the others held at their chosen values."""
 
-    block: int
+    penalty: int
     lams: Array
     criterion: Array
     df: Array
@@ -53,7 +53,7 @@ class QuantileCurve(Curve):
         return replace(self, criterion=criterion, paths=tuple(paths))
 
     def describe_smoothing(self) -> str:
-        at_end = any(self.lams[path.block] <= path.lams.min() for path in self.paths)
+        at_end = any(self.lams[path.penalty] <= path.lams.min() for path in self.paths)
         return self.criterion + ", which chose the roughest curve that it was offered" * at_end
 
     def residuals(self, sample: Sample) -> Array:
@@ -106,7 +106,7 @@ def _curve(sample: Sample, level: float, lams: Array, solution: Solution) -> Qua
 def _smoothest_minimiser(sample: Sample, solution: Solution, lams: Array) -> Array:
     """Where there are no data, a zero or faint lambda leaves the curve loose: bridge such gaps smoothly."""
     design = sample.design
-    stiffness = lams[design.owner] * design.roughness
+    stiffness = lams @ design.penalties
     loose = np.isin(design.owner, design.owner[(design.roughness > 0) & (stiffness < _FAINT)])
     if not loose.any() or len(design.shape_constraints):
         return solution.theta

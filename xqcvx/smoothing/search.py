@@ -22,7 +22,7 @@ Criterion = Callable[[list[Array]], tuple[Array, Array]]  # candidate lambdas ->
 def fit_by_search(
     sample: Sample, level: float, lams: Array, free: Array, method: Method, name: str, score: Criterion
 ) -> QuantileCurve:
-    """Search each block's grid in turn; with several blocks, go round twice."""
+    """Search each penalty's grid in turn; with several, go round twice."""
     grids = {int(j): lam_grid(sample, level, j, method.tuning) for j in free}
     lams[free] = [grid[len(grid) // 2] for grid in grids.values()]
     paths = {}

@@ -18,7 +18,7 @@ _FAINT_LAM = 1e-6
 
 @dataclass(frozen=True)
 class Rule:
-    """`name` is "auto", "gacv" or "cv". `lams` is NaN for each block that the rule must choose."""
+    """`name` is "auto", "gacv" or "cv". `lams` is NaN for each penalty that the rule must choose."""
 
     name: str
     lams: Array
@@ -28,10 +28,10 @@ class Rule:
 
 def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = None) -> QuantileCurve:
     design, method = sample.design, rule.method
-    penalised = np.isin(np.arange(len(design.blocks)), design.owner[design.roughness > 0])
+    penalised = design.penalties.any(axis=1)
     undecided, lams = np.isnan(rule.lams) & penalised, np.nan_to_num(rule.lams)
     for j in np.flatnonzero(undecided).tolist():
-        if _too_few_values(sample, j):
+        if _too_few_values(sample, int(design.penalty_owner[j])):
             # Every lambda gives the same polynomial. A faint one leaves the band wide between the values.
             undecided[j], lams[j] = False, 1.0 if design.is_l1[j] else _FAINT_LAM
     free = np.flatnonzero(undecided)

@@ -57,13 +57,11 @@ class ShrinkagePrior:
         self._terms: list[_Term] = []
         start = 0
         for design, typical in curves:
-            owners = np.unique(design.owner[1:])
-            for j in owners:
-                index = np.flatnonzero(design.owner == j)
+            for j, _, index in design.components:
                 # Sized over the whole range, not over the rows, or a rare level or region could run wild.
                 mean_squares = np.mean(design.transform[design.span(j)][:, index] ** 2, axis=0)
                 spectra = _spectra(design.roughness[index], mean_squares)
-                self._terms.append(_Term(start + index, typical**2 / len(owners) * spectra))
+                self._terms.append(_Term(start + index, typical**2 / len(design.components) * spectra))
             start += design.size
         self.precision, self.band_variance = np.zeros(start), np.zeros(start)
         for term in self._terms:

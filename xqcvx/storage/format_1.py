@@ -161,7 +161,9 @@ _SELF_CONTAINED: dict[str, Callable[[Any], Any]] = {
     "block": _block,
     "certificate": lambda old: Certificate(**vars(old)),
     "covariate": lambda old: Covariate(old.name, old.position, old.kind, old.labels, _CLOCK),
-    "design": lambda old: Design(old.blocks, old.transform, old.owner, old.roughness),
+    "design": lambda old: Design(
+        old.blocks, old.transform, old.owner, old.roughness * (old.owner == np.arange(len(old.blocks))[:, None])
+    ),
     "irls": lambda old: IRLS(**vars(old)),
     "schema": lambda old: Schema(old.names, old.n_columns, old.covariates),
     "smoothing_path": lambda old: Path(old.block, old.lams, old.criterion, old.df),
@@ -179,7 +181,7 @@ def _model(estimator: str, state: Any) -> FittedModel[Any]:
     fit, calendar = convert(state.fit), None if state.days is None else Calendar(state.days)
     if isinstance(fit, WeissmanFit):
         fit = fit.ready_for(state.units.tail(state.level))
-    support = Support.of(fit.sample)
+    support = Support.of(fit.sample, state.schema)
     return FittedModel(estimator, state.level, state.schema, state.units, support, fit, calendar, state.warnings)
 
 

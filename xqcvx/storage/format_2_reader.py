@@ -11,6 +11,7 @@ from xqcvx._types import Array
 from xqcvx.basis.bspline import SplineBasis
 from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Cycle, Interval, Levels, Margin
+from xqcvx.basis.warp import Warp
 from xqcvx.data.calendar import Calendar
 from xqcvx.data.clock import Clock
 from xqcvx.data.constant_regions import ConstantRegion, varying_rows
@@ -40,7 +41,7 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
     document = decode(encoded, arrays)
     terms, data, summary = document["terms"], document["data"], document["summary"]
     blocks = tuple(term["term"].block(term["label"], tuple(map(_margin, term["margins"]))) for term in terms)
-    designs = [Design(blocks, basis["transform"], basis["term"], basis["roughness"]) for basis in document["bases"]]
+    designs = [Design(blocks, basis["transform"], basis["term"], basis["penalties"]) for basis in document["bases"]]
     sample = data and Sample(designs[0], data["points"], data["response"], data["weights"], data["groups"])
     reader = _Reader(designs, sample)
     kinds = {"quantile": reader.quantile, "weissman": reader.weissman, "tail": reader.tail_fit}
@@ -76,8 +77,11 @@ def _whole(kind: type[Whole], record: Record) -> Whole:
 def _margin(record: Record) -> Margin:
     if record["kind"] == "levels":
         return Levels(record["values"])
-    kind = {"interval": Interval, "cycle": Cycle}[record["kind"]]
-    return kind(record["origin"], record["span"], SplineBasis(record["knots"], record["degree"], kind is Cycle))
+    is_cycle, warp = {"interval": False, "cycle": True}[record["kind"]], record["warp"]
+    origin, span, basis = record["origin"], record["span"], SplineBasis(record["knots"], record["degree"], is_cycle)
+    if is_cycle:
+        return Cycle(origin, span, basis)
+    return Interval(origin, span, basis, warp and Warp(*_pick(warp, "centre", "scale", "breaks", "units")))
 
 
 def _covariate(record: Record) -> Covariate:
@@ -116,7 +120,7 @@ class _Reader:
         return self.designs[record["basis"]], record["coefficients"], _whole(Certificate, record["certificate"])
 
     def _quantile_curve(self, record: Record) -> QuantileCurve:
-        paths = tuple(Path(*_pick(path, "term", "lams", "criterion", "df")) for path in record["search"])
+        paths = tuple(Path(*_pick(path, "penalty", "lams", "criterion", "df")) for path in record["search"])
         return QuantileCurve(
             *self._curve(record, "identity"), record["level"], record["lams"], record["criterion"], paths
         )

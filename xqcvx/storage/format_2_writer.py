@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from xqcvx.basis.design import Design
-from xqcvx.basis.margins import Cycle, Levels, Margin, SplineMargin
+from xqcvx.basis.margins import Cycle, Interval, Levels, Margin, SplineMargin
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Covariate
 from xqcvx.fitted.model import FittedModel
@@ -41,7 +41,7 @@ def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) ->
         "columns": {"names": model.schema.names, "count": model.schema.n_columns},
         "terms": [_term(model, j) for j in range(len(model.design.blocks))],
         "model": kinds[type(model.fit)](model.fit),
-        "bases": [{"transform": d.transform, "term": d.owner, "roughness": d.roughness} for d in writer.designs],
+        "bases": [{"transform": d.transform, "term": d.owner, "penalties": d.penalties} for d in writer.designs],
         "support": {
             "rows": support.n_rows,
             "effective_rows": support.effective_size,
@@ -70,6 +70,7 @@ def _margin(margin: Margin) -> Record:
     if isinstance(margin, Levels):
         return {"kind": "levels", "values": margin.values}
     assert isinstance(margin, SplineMargin)
+    warp = margin.warp if isinstance(margin, Interval) else None
     kind, basis = "cycle" if isinstance(margin, Cycle) else "interval", margin.basis
     return {
         "kind": kind,
@@ -77,6 +78,7 @@ def _margin(margin: Margin) -> Record:
         "span": margin.span,
         "knots": basis.breakpoints,
         "degree": basis.degree,
+        "warp": warp and {"centre": warp.centre, "scale": warp.scale, "breaks": warp.breaks, "units": warp.units},
     }
 
 
@@ -133,7 +135,7 @@ class _Writer:
         }
 
     def _quantile_curve(self, curve: QuantileCurve) -> Record:
-        paths = [{"term": p.block, "lams": p.lams, "criterion": p.criterion, "df": p.df} for p in curve.paths]
+        paths = [{"penalty": p.penalty, "lams": p.lams, "criterion": p.criterion, "df": p.df} for p in curve.paths]
         choice = {"level": curve.level, "lams": curve.lams, "criterion": curve.criterion, "search": paths}
         return self._curve(curve, "identity") | choice
 

@@ -12,15 +12,26 @@ import pandas as pd
 
 from xqcvx._messages import Message
 from xqcvx._types import Array
+from xqcvx.basis.by_level import ByLevel
 from xqcvx.basis.cyclic import Cyclic
 from xqcvx.basis.factor import Factor
 from xqcvx.basis.linear import Linear
+from xqcvx.basis.optional import Optional
 from xqcvx.basis.smooth import Smooth
+from xqcvx.basis.surface import Surface
 from xqcvx.basis.term import Term, Terms
 from xqcvx.solvers.irls import IRLS
 
-# Their fields are stored under the names of their public arguments, which cannot change.
-TERMS: dict[str, type[Term]] = {"cyclic": Cyclic, "factor": Factor, "linear": Linear, "smooth": Smooth}
+# A term's fields are stored under their own names, which therefore cannot change.
+TERMS: dict[str, type[Term]] = {
+    "by level": ByLevel,
+    "cyclic": Cyclic,
+    "factor": Factor,
+    "linear": Linear,
+    "optional": Optional,
+    "smooth": Smooth,
+    "surface": Surface,
+}
 _MOST_INLINE = 100  # shorter vectors stand in the document, where a person can read them
 
 

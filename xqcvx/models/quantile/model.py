@@ -143,7 +143,8 @@ class QuantileFit(Fit):
         """Under the l1 penalty, a block's kinks count one each."""
         design = self.design
         edf = design.by_block(self.errors.edf[0])
-        for j, rows in design.l1_rows.items():
+        for penalty, rows in design.l1_rows.items():
+            j = design.penalty_owner[penalty]
             kinks = np.abs(rows @ self.curve.theta) > 1e-7 * np.abs(rows).max(axis=1)
             edf[j] = kinks.sum() + np.sum((design.owner == j) & (design.roughness == 0))
         return {"edf": edf}

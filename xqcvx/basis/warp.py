@@ -1,0 +1,89 @@
+"""A monotone map that spreads a skewed covariate out, so that its far values cannot own the knots and the penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from xqcvx._types import Array
+
+_FEWEST_ROWS, _FEWEST_VALUES, _MOST_ROWS = 100, 10, 2000
+# The misfit to a normal shape, as 1 - correlation^2, is 0.045 for a uniform covariate and 0.18 for an exponential one.
+_SKEWED = 0.08
+_OUTLYING_SHARE, _WIDEST_GAP = 0.01, 0.1  # a gap with so few rows past it is closed to this share of the rest
+
+
+@dataclass(frozen=True)
+class Warp:
+    """asinh((x - centre) / scale), or x for an infinite scale, then piecewise linear from `breaks` to `units`.
+
+    Far from the centre the first step is a logarithm. The second closes the gaps before outliers, and ends at 0 and 1.
+    """
+
+    centre: float
+    scale: float
+    breaks: Array
+    units: Array
+
+    def to_unit(self, values: Array) -> Array:
+        """Past the range it goes on straight, so that a curve which continues linearly does so in x."""
+        low, high = self._values(self.breaks[[0, -1]])
+        inside = np.interp(_compressed(np.clip(values, low, high), self.centre, self.scale), self.breaks, self.units)
+        return inside + np.minimum(values - low, 0) * self._slope(0) + np.maximum(values - high, 0) * self._slope(-1)
+
+    def from_unit(self, unit: Array) -> Array:
+        inside = self._values(np.interp(unit, self.units, self.breaks))
+        return inside + np.minimum(unit, 0) / self._slope(0) + np.maximum(unit - 1, 0) / self._slope(-1)
+
+    def _values(self, compressed: Array) -> Array:
+        return self.centre + (compressed if np.isinf(self.scale) else self.scale * np.sinh(compressed))
+
+    def _slope(self, end: int) -> float:
+        first = 1.0 if np.isinf(self.scale) else 1 / (self.scale * np.cosh(self.breaks[end]))
+        return float(first * np.diff(self.units)[end] / np.diff(self.breaks)[end])
+
+
+def _compressed(values: Array, centre: float, scale: float) -> Array:
+    return values - centre if np.isinf(scale) else np.arcsinh((values - centre) / scale)
+
+
+def find_warp(values: Array) -> Warp | None:
+    """None for a covariate that is spread well enough as it is."""
+    ordered = np.sort(values)
+    if len(ordered) < _FEWEST_ROWS or np.count_nonzero(np.diff(ordered)) < _FEWEST_VALUES:
+        return None
+    centre, scale = _best_compression(ordered)
+    compressed = _compressed(ordered, centre, scale)
+    count = int(_OUTLYING_SHARE * len(ordered))
+    widest, gaps = _WIDEST_GAP * (compressed[-1 - count] - compressed[count]), np.diff(compressed)
+    gaps[count : len(gaps) - count] = 0.0
+    wide = np.flatnonzero(gaps > 3 * widest) if widest > 0 else np.zeros(0, dtype=int)
+    if np.isinf(scale) and len(wide) == 0:
+        return None
+    ends = np.unique(compressed[[0, -1, *wide, *(wide + 1)]])
+    units = np.append(0.0, np.cumsum(np.where(np.isin(ends[:-1], compressed[wide]), widest, np.diff(ends))))
+    return Warp(centre, scale, ends, units / units[-1])
+
+
+def _best_compression(ordered: Array) -> tuple[float, float]:
+    """The centre and scale that bring the covariate, less its outliers, nearest to a normal shape."""
+    levels = np.linspace(0.002, 0.998, min(len(ordered), _MOST_ROWS))
+    quantiles = ordered[(levels * len(ordered)).astype(int)]
+    distinct, position = np.unique(quantiles, return_inverse=True)
+    scores = ndtri(np.bincount(position, levels) / np.bincount(position))[position]  # ties share one score
+
+    def misfit(choice: tuple[float, float]) -> float:
+        return float(1 - np.corrcoef(_compressed(quantiles, *choice), scores)[0, 1] ** 2)
+
+    unchanged = float(ordered[0]), np.inf
+    if len(distinct) < 3 or misfit(unchanged) < _SKEWED:
+        return unchanged
+    centres = [ordered[0], np.median(quantiles), ordered[-1], *([0.0] if ordered[0] > 0 else [])]
+    choices = []
+    for centre in centres:
+        distances = np.abs(distinct - centre)
+        # No finer than the values next to the centre, or those would become outliers in turn.
+        finest = np.quantile(distances[distances > 0], 0.01)
+        choices += [(float(centre), float(scale)) for scale in np.geomspace(finest, distances.max(), 12)]
+    best = min(choices, key=misfit)
+    return best if misfit(best) < misfit(unchanged) / 2 else unchanged
