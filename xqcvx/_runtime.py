@@ -1,34 +1,52 @@
-"""Compilation, threads and progress bars."""
+"""Compilation, threads, forks and progress bars."""
 
+import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
-import numba
 from joblib import Parallel, delayed
+from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
+
+from xqcvx._compiling import compiled
+
+__all__ = ["GLOBAL_STATE", "cached_property", "compiled", "parallel_map", "progress", "single_threaded"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Held while a thread imports a library late, or builds a problem in cvxpy, which is not thread safe.
+GLOBAL_STATE = threading.RLock()
+
+# A child has only the thread that forked it, so work that another had half done would stay locked for ever.
+# A fork therefore waits for both locks. It takes them in the reverse of this order.
+if hasattr(os, "register_at_fork"):
+    for _lock in (global_compiler_lock, GLOBAL_STATE):
+        os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
-def compiled(function: Function) -> Function:
-    """Compile with Numba, caching the machine code if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+class cached_property(Generic[Result]):
+    """As in functools, without the lock that Python 3.11 shares between instances and a fork can leave held."""
+
+    def __init__(self, method: Callable[[Any], Result]) -> None:
+        self.method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return instance.__dict__.setdefault(self.method.__name__, self.method(instance))
 
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    with GLOBAL_STATE:
+        import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 
-    return ThreadpoolController()
+        return ThreadpoolController()
 
 
 def single_threaded() -> AbstractContextManager[Any]:
@@ -40,7 +58,8 @@ def progress(items: Iterable[Item], label: str, total: int | None = None) -> Ite
     """Show a bar once work has run for two seconds, on a terminal or in a notebook only."""
     if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
         return items
-    from tqdm import tqdm
+    with GLOBAL_STATE:
+        from tqdm import tqdm
 
     return tqdm(items, desc=label, total=total, delay=2.0, leave=False)
 

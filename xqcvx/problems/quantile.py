@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from xqcvx._runtime import compiled
+from xqcvx._runtime import GLOBAL_STATE, compiled
 from xqcvx._types import Array
 from xqcvx.basis.rows import SparseRows
 from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
@@ -82,11 +82,12 @@ class QuantileProblem:
 
     def to_cvxpy(self) -> Statement:
         """The definition of the problem; every faster route is tested against it."""
-        import cvxpy as cp
+        with GLOBAL_STATE:
+            import cvxpy as cp
 
         # Shrinking heavily penalised coordinates keeps every coefficient of the problem near one.
-        stiffness = np.sqrt(1 + self.ridge) + np.abs(self.lasso).max(axis=0, initial=0.0)
-        theta = cp.multiply(1 / stiffness, cp.Variable(len(self.ridge), name="theta"))
+        scales = np.sqrt(1 + self.ridge) + np.abs(self.lasso).max(axis=0, initial=0.0)
+        theta = cp.multiply(1 / scales, cp.Variable(len(self.ridge), name="theta"))
         b = cp.Variable(self.rows.n_columns, name="b")
         r = cp.Variable(len(self), name="residual")
         residual_definition = r == self.response - self.rows.to_csr() @ b
@@ -119,9 +120,9 @@ class QuantileProblem:
             gap += np.abs(differences).sum() + signs @ differences
             gradient += signs @ self.lasso
         if len(self.constraints):
-            margins, prices = self.constraints @ theta, np.maximum(dual.constraints, 0)
-            gap += prices @ np.abs(margins)
-            gradient += prices @ self.constraints
+            margins, constraint_dual = self.constraints @ theta, np.maximum(dual.constraints, 0)
+            gap += constraint_dual @ np.abs(margins)
+            gradient += constraint_dual @ self.constraints
             feasible = bool(margins.min() >= -_FEASIBILITY)
         gap += stationarity_gap(gradient, self.ridge, theta)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns
 from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
@@ -55,7 +56,8 @@ class SmoothProblem:
 
     def to_cvxpy(self) -> tuple[Any, Any]:
         """The problem in cvxpy, and theta as an expression of its variable."""
-        import cvxpy as cp
+        with GLOBAL_STATE:
+            import cvxpy as cp
 
         theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
         b = cp.Variable(len(self.columns.transform), name="b")
@@ -88,8 +90,8 @@ class ScaleProblem(SmoothProblem):
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         t = self.excess * np.exp(-eta)
-        pull = (1 + self.index) * t / (1 + self.index * t)
-        return 1 - pull, pull / (1 + self.index * t)
+        ratio = (1 + self.index) * t / (1 + self.index * t)
+        return 1 - ratio, ratio / (1 + self.index * t)
 
     def cvxpy_loss(self, eta: Any) -> Any:
         import cvxpy as cp

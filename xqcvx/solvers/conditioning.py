@@ -58,27 +58,27 @@ def _whitening(rows: Array, ridge: Array) -> tuple[Array, Array]:
 
 
 def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
-    """Restore stationarity by moving each multiplier in proportion to its room inside its bounds.
+    """Restore stationarity by moving each multiplier in proportion to its slack inside its bounds.
 
     Solvers often find theta far more accurately than the multipliers. Any dual point gives a valid
     bound, so this can sharpen a certificate but not falsify it.
     """
     above, below = problem.slopes()
     data, signs = np.clip(dual.data, -below, above), np.clip(dual.lasso, -1, 1)
-    prices = np.maximum(dual.constraints, 0)
-    # A ridge may keep the share of the imbalance that costs a small part of the tolerance.
+    multipliers = np.maximum(dual.constraints, 0)
+    # A ridge may keep the share of the dual residual that costs a small part of the tolerance.
     absorbed = np.diag(np.sqrt(problem.ridge * GAP_TOLERANCE * problem.objective(theta)))
     for _ in range(3):
-        room = np.minimum(above - data, below + data)
-        movable = np.argsort(room)[-_MOST_ADJUSTED_ROWS:]
-        rooms = np.concatenate([room[movable], 1 - np.abs(signs), prices])
+        slack = np.minimum(above - data, below + data)
+        movable = np.argsort(slack)[-_MOST_ADJUSTED_ROWS:]
+        slacks = np.concatenate([slack[movable], 1 - np.abs(signs), multipliers])
         rows = np.vstack([problem.rows.take(movable) @ problem.transform, problem.lasso, problem.constraints])
-        imbalance = problem.rows.weighted_sum(data) @ problem.transform - 2 * problem.ridge * theta
-        imbalance += signs @ problem.lasso + prices @ problem.constraints
-        system = np.vstack([rooms[:, None] * rows, absorbed])
+        dual_residual = problem.rows.weighted_sum(data) @ problem.transform - 2 * problem.ridge * theta
+        dual_residual += signs @ problem.lasso + multipliers @ problem.constraints
+        system = np.vstack([slacks[:, None] * rows, absorbed])
         norms = np.maximum(np.linalg.norm(system, axis=0), 1e-300)
-        shares = np.linalg.lstsq((system / norms).T, -imbalance / norms, rcond=1e-14)[0][: len(rooms)]
-        moves = np.split(rooms * np.clip(shares, -1, 1), [len(movable), len(movable) + len(signs)])
+        shares = np.linalg.lstsq((system / norms).T, -dual_residual / norms, rcond=1e-14)[0][: len(slacks)]
+        moves = np.split(slacks * np.clip(shares, -1, 1), [len(movable), len(movable) + len(signs)])
         data[movable] += moves[0]
-        signs, prices = signs + moves[1], prices + moves[2]
-    return Dual(data, signs, prices)
+        signs, multipliers = signs + moves[1], multipliers + moves[2]
+    return Dual(data, signs, multipliers)

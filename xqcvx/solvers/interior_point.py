@@ -16,7 +16,7 @@ from xqcvx.problems.quantile import Dual, QuantileProblem
 NAME = "interior-point"
 _MAX_STEPS = 200
 _TARGET_GAP = 1e-12
-_WALL = 1e30  # a hinge this steep is a constraint
+_CONSTRAINT_SLOPE = 1e30  # a hinge this steep is a constraint
 
 
 def solve_working_set(
@@ -38,7 +38,7 @@ def solve_working_set(
         np.require(problem.transform, float, ["C", "W"]),
         np.require(dense, float, ["C", "W"]),
         response,
-        np.concatenate([above, lengths, np.full(n_constraints, _WALL), np.ones(len(pooled))]),
+        np.concatenate([above, lengths, np.full(n_constraints, _CONSTRAINT_SLOPE), np.ones(len(pooled))]),
         np.concatenate([below, lengths, np.zeros(n_constraints + len(pooled))]),
         np.array(problem.ridge, dtype=float),
         n,
@@ -172,8 +172,8 @@ def _iterate(
     # s = above - dual and t = below + dual are the slacks that pair with u and v.
     u, v, s, t, dual = by_row[0], by_row[1], by_row[2], by_row[3], by_row[4]
     du, dv, da, weights = by_row[5], by_row[6], by_row[7], by_row[8]
-    r, pull, aim_u, aim_v = by_row[9], by_row[10], by_row[11], by_row[12]
-    theta, step, imbalance = by_coordinate[0], by_coordinate[1], by_coordinate[2]
+    r, rhs, target_u, target_v = by_row[9], by_row[10], by_row[11], by_row[12]
+    theta, step, dual_residual = by_coordinate[0], by_coordinate[1], by_coordinate[2]
 
     for k in range(size):
         theta[k] = best_theta[k]
@@ -202,24 +202,24 @@ def _iterate(
 
     best, stalled = np.inf, 0
     for _ in range(_MAX_STEPS):
-        objective = gap = products = 0.0
+        objective = gap = complementarity = 0.0
         for i in range(n):
-            if above[i] == _WALL:
+            if above[i] == _CONSTRAINT_SLOPE:
                 gap += t[i] * abs(r[i]) + n * max(r[i] - 1e-12, 0.0)
             else:
                 objective += above[i] * r[i] if r[i] > 0 else -below[i] * r[i]
                 gap += s[i] * r[i] if r[i] > 0 else -t[i] * r[i]
-            products += u[i] * s[i] + v[i] * t[i]
+            complementarity += u[i] * s[i] + v[i] * t[i]
             weights[i] = s[i] * t[i] / (u[i] * t[i] + v[i] * s[i])
-        _apply_transpose(columns, values, transform, dense, dual, b, imbalance)
-        reach = 1.0
+        _apply_transpose(columns, values, transform, dense, dual, b, dual_residual)
+        radius = 1.0
         for k in range(size):
-            reach = max(reach, 1.0 + abs(theta[k]))
+            radius = max(radius, 1.0 + abs(theta[k]))
         for k in range(size):
-            imbalance[k] -= 2.0 * ridge[k] * theta[k]
+            dual_residual[k] -= 2.0 * ridge[k] * theta[k]
             objective += ridge[k] * theta[k] ** 2
-            gap += min(abs(imbalance[k]) * reach, imbalance[k] ** 2 / (4.0 * ridge[k] + 1e-300))
-        exhausted = products < 1e-3 * min(best, 1e-7 * objective)
+            gap += min(abs(dual_residual[k]) * radius, dual_residual[k] ** 2 / (4.0 * ridge[k] + 1e-300))
+        exhausted = complementarity < 1e-3 * min(best, 1e-7 * objective)
         stalled = stalled + 1 if exhausted and gap > 0.5 * best else 0
         if gap < best:
             best = gap
@@ -233,32 +233,32 @@ def _iterate(
         fill_gram(columns, values, weights, gram)
         _factorise(gram, transform, dense, weights, ridge, half, factor)
         for i in range(n):
-            aim_u[i] = aim_v[i] = 0.0
+            target_u[i] = target_v[i] = 0.0
         length = 1.0
         for corrector in range(2):
             for i in range(n):
-                pull[i] = weights[i] * (r[i] - aim_u[i] + aim_v[i])
-            _apply_transpose(columns, values, transform, dense, pull, b, step)
+                rhs[i] = weights[i] * (r[i] - target_u[i] + target_v[i])
+            _apply_transpose(columns, values, transform, dense, rhs, b, step)
             for k in range(size):
-                step[k] += imbalance[k]
+                step[k] += dual_residual[k]
             _back_substitute(factor, step)
             _apply(columns, values, transform, dense, step, b, da)
-            shrink = 1e-3
+            inverse_length = 1e-3
             for i in range(n):
-                da[i] = pull[i] - weights[i] * da[i]
-                du[i] = aim_u[i] + u[i] * (da[i] / s[i] - 1.0)
-                dv[i] = aim_v[i] - v[i] * (da[i] / t[i] + 1.0)
-                shrink = max(shrink, max(max(-du[i] / u[i], -dv[i] / v[i]), max(da[i] / s[i], -da[i] / t[i])))
-            length = min(1.0, 0.995 / shrink)
+                da[i] = rhs[i] - weights[i] * da[i]
+                du[i] = target_u[i] + u[i] * (da[i] / s[i] - 1.0)
+                dv[i] = target_v[i] - v[i] * (da[i] / t[i] + 1.0)
+                inverse_length = max(inverse_length, max(max(-du[i] / u[i], -dv[i] / v[i]), max(da[i] / s[i], -da[i] / t[i])))
+            length = min(1.0, 0.995 / inverse_length)
             if corrector == 0:
                 predicted = 0.0
                 for i in range(n):
                     predicted += (u[i] + length * du[i]) * (s[i] - length * da[i])
                     predicted += (v[i] + length * dv[i]) * (t[i] + length * da[i])
-                mu = min(predicted / products, 1.0) ** 3 * products / (2 * n)
+                mu = min(predicted / complementarity, 1.0) ** 3 * complementarity / (2 * n)
                 for i in range(n):
-                    aim_u[i] = (mu + length * du[i] * da[i]) / s[i]
-                    aim_v[i] = (mu - length * dv[i] * da[i]) / t[i]
+                    target_u[i] = (mu + length * du[i] * da[i]) / s[i]
+                    target_v[i] = (mu - length * dv[i] * da[i]) / t[i]
 
         for k in range(size):
             theta[k] += length * step[k]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.exceptions import SolverError
 from xqcvx.problems.certificate import Solution
@@ -62,7 +63,8 @@ def solve_smooth(problem: SmoothProblem, start: Array, solver: str = "auto") -> 
             return Solution(theta, certificate)
         fallback = f"{NAME} stopped at a duality gap of {certificate.duality_gap:.1e}"
 
-    stated, variable = problem.to_cvxpy()
+    with GLOBAL_STATE:
+        stated, variable = problem.to_cvxpy()
     status = clarabel.run(stated)
     theta = np.asarray(variable.value, dtype=float)
     # An exponential-cone solve is good to about the root of its gap in theta, too coarse to certify itself.
