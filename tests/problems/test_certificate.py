@@ -2,11 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from xqcvx import QuantileSpline, smooth
+from xqcvx.basis.design import Columns
+from xqcvx.basis.rows import SparseRows
 from xqcvx.problems.quantile import Dual
+from xqcvx.problems.smooth import ScaleProblem
 from xqcvx.solvers import interior_point
 from xqcvx.solvers.conditioning import polish_dual
+from xqcvx.solvers.newton import solve_smooth
 from xqcvx.solvers.screening import solve_whole
 
 KINDS = {
@@ -75,3 +80,23 @@ def test_counts_are_those_of_the_data_and_bracket_the_level(heavy_data, level):
     assert certificate.n_above + certificate.n_on + certificate.n_below == 3000
     assert certificate.n_below <= 3000 * level <= certificate.n_below + certificate.n_on
     assert 0 <= certificate.duality_gap <= 1e-8 * certificate.objective
+
+
+@pytest.mark.parametrize("weight", [1e13, 1e300])
+def test_a_curve_that_meets_only_a_vast_weight_fails(solved, weight):
+    problem, _, dual = solved
+    flat = np.zeros(len(problem.ridge))
+    weights = np.r_[1.0, np.full(len(problem) - 1, 1 / weight)]
+    response = np.r_[0.0, problem.response[1:]]
+    problem = replace(
+        problem, response=response, weights=weights, ridge=problem.ridge / weight, lasso=problem.lasso / weight
+    )
+    assert not problem.certify(flat, Dual(0 * dual.data, 0 * dual.lasso, 0 * dual.constraints), "").certified
+
+
+def test_a_smooth_problem_is_judged_on_its_light_rows():
+    """Each of two groups has its own log-mean, which is 0 in the heavy one and 1 in the light one."""
+    columns = Columns(SparseRows(np.array([[0], [1]]), np.ones((2, 1)), 2), np.eye(2))
+    problem = ScaleProblem(columns, np.array([2, 1e-13]), np.zeros(2), np.array([1, np.e]), np.zeros(2))
+    assert not problem.certify(np.zeros(2), "").certified
+    assert_allclose(solve_smooth(problem, np.array([0, 1.0])).theta, [0, 1])

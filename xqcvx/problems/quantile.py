@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from xqcvx._runtime import GLOBAL_STATE, compiled
+from xqcvx._runtime import GLOBAL_STATE, cached_property, compiled
 from xqcvx._types import Array
 from xqcvx.basis.rows import SparseRows
 from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
+from xqcvx.problems.weighting import HEADROOM, least_weight
 
 _FEASIBILITY = 1e-9
+# For each unit of weight: the rounding error in a gap, and an objective that counts as zero.
+_ROUNDING, _INTERPOLATION = 1e-13, 1e-10
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,34 @@ class QuantileProblem:
     def objective(self, theta: Array) -> float:
         return self.loss(self.residuals(theta)) + self.penalty(theta)
 
+    def dual_residual(self, theta: Array, dual: Dual) -> Array:
+        """What the multipliers leave of the Lagrangian's gradient."""
+        residual = self.rows.weighted_sum(dual.data) @ self.transform - 2 * self.ridge * theta
+        return residual + dual.lasso @ self.lasso + dual.constraints @ self.constraints
+
+    def _lesser_slopes(self) -> Array:
+        """Twice each row's lesser slope, or its only one: its weight, at the median."""
+        share = np.minimum(self.level, 1 - self.level)
+        return self.weights * np.where(share > 0, 2 * share, 1.0)
+
+    @cached_property
+    def _weight_floor(self) -> float:
+        """A lower bound on `least_weight` that costs almost nothing."""
+        return len(self) * float(self._lesser_slopes().min())
+
+    @cached_property
+    def least_weight(self) -> float:
+        """The total weight on the part of the curve that has least."""
+        slopes = self._lesser_slopes()
+        if slopes.sum() <= 2 * self._weight_floor:
+            return self._weight_floor
+        return least_weight(self.rows, self.transform, slopes, self.ridge, self.lasso)
+
+    def outweighs(self, factor: float) -> bool:
+        """Whether the total weight exceeds the least by more than this factor."""
+        bound = self.weights.sum() / factor
+        return bool(bound > self._weight_floor and bound > self.least_weight)
+
     def take(self, index: Array) -> "QuantileProblem":
         return replace(
             self,
@@ -108,29 +139,29 @@ class QuantileProblem:
         problem = cp.Problem(cp.Minimize(objective), definitions)
         return Statement(problem, theta, b, residual_definition, lasso_definition, constraint)
 
-    def certify(self, theta: Array, dual: Dual, solver: str, residuals: Array | None = None) -> Certificate:
+    def certify(
+        self, theta: Array, dual: Dual, solver: str, residuals: Array | None = None, further_gap: float = 0.0
+    ) -> Certificate:
         """Bound the distance from the optimum by weak duality, after making the dual point feasible."""
         r = self.residuals(theta) if residuals is None else residuals
-        multipliers = np.empty(len(self))
-        loss, gap = _loss_and_slack(r, *self.slopes(), dual.data, multipliers)
-        gradient = self.rows.weighted_sum(multipliers) @ self.transform - 2 * self.ridge * theta
-        feasible = True
-        if len(self.lasso):
-            differences, signs = self.lasso @ theta, np.clip(dual.lasso, -1, 1)
-            gap += np.abs(differences).sum() + signs @ differences
-            gradient += signs @ self.lasso
-        if len(self.constraints):
-            margins, constraint_dual = self.constraints @ theta, np.maximum(dual.constraints, 0)
-            gap += constraint_dual @ np.abs(margins)
-            gradient += constraint_dual @ self.constraints
-            feasible = bool(margins.min() >= -_FEASIBILITY)
-        gap += stationarity_gap(gradient, self.ridge, theta)
-
+        dual, given = Dual(np.empty(len(self)), np.clip(dual.lasso, -1, 1), np.maximum(dual.constraints, 0)), dual.data
+        loss, gap = _loss_and_slack(r, *self.slopes(), given, dual.data)
+        differences, margins = self.lasso @ theta, self.constraints @ theta
+        gap += (np.abs(differences) + dual.lasso * differences).sum() + dual.constraints @ np.abs(margins)
+        gap += stationarity_gap(self.dual_residual(theta, dual), self.ridge, theta) + further_gap
         objective = loss + self.penalty(theta)
         gap = min(gap, objective)  # zero is always a lower bound
-        rounding = 1e-13 * self.weights.sum()
-        interpolates = objective <= 1e3 * rounding
-        certified = feasible and bool(gap <= GAP_TOLERANCE * objective + rounding < np.inf or interpolates)
+
+        def is_small(least: float) -> bool:
+            # Heavy rows or far ones can make an objective so large that 1e-8 of it hides all the others.
+            scale = min(objective, HEADROOM * least)
+            if GAP_TOLERANCE * scale < gap <= GAP_TOLERANCE * objective:
+                scale = min(objective, HEADROOM * least * max(1.0, float(np.median(np.abs(r)))))
+            weight = min(self.weights.sum(), HEADROOM * least)
+            return gap <= GAP_TOLERANCE * scale + _ROUNDING * weight or objective <= _INTERPOLATION * weight
+
+        feasible = margins.min(initial=0.0) >= -_FEASIBILITY and np.isfinite(objective + gap)
+        certified = bool(feasible and (is_small(self._weight_floor) or is_small(self.least_weight)))
         tolerance = on_curve_tolerance(r)
         above, below = int(np.count_nonzero(r > tolerance)), int(np.count_nonzero(r < -tolerance))
         return Certificate(objective, max(float(gap), 0.0), certified, above, len(r) - above - below, below, solver)

@@ -10,6 +10,7 @@ from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns
 from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_gap
+from xqcvx.problems.weighting import HEADROOM, least_weight
 
 _EXPONENTIAL = 1e-7  # an index this near zero is zero
 
@@ -72,6 +73,10 @@ class SmoothProblem:
             gap = stationarity_gap(self.derivatives(theta)[0], self.ridge, theta)
         # A log-likelihood has no natural zero, so the gap is judged per unit of weight.
         certified = bool(gap <= GAP_TOLERANCE * self.weights.sum())
+        if certified and gap > GAP_TOLERANCE * HEADROOM * len(self.weights) * self.weights.min():
+            none = np.zeros((0, len(theta)))
+            least = least_weight(self.columns.rows, self.columns.transform, self.weights, self.ridge, none)
+            certified = gap <= GAP_TOLERANCE * HEADROOM * least
         return Certificate(objective, gap, certified, len(self.weights), 0, 0, solver)
 
 

@@ -22,8 +22,33 @@ def solve_whitened(
     # However faint an l1 row is, it may be all that holds some direction, which must then be kept.
     lengths = np.abs(problem.lasso).max(axis=1, keepdims=True, initial=1e-300)
     lasso = problem.lasso / lengths * np.maximum(lengths, 1e-7)
-    change, ridge = _whitening(np.vstack([data, lasso, problem.constraints, pooled]), problem.ridge)
-    size = len(ridge)
+    change, ridge, _ = whitening(np.vstack([data, lasso, problem.constraints, pooled]), problem.ridge)
+    return _solve_in(change, ridge, solver, problem, pooled, pooled_response)
+
+
+def solve_aligned(
+    solver: WorkingSetSolver, problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array
+) -> tuple[Array, Dual]:
+    """Run a solver twice on a whitened problem, the second time with axes along the rows that were active.
+
+    In the normal equations those rows otherwise swamp the directions that they leave free.
+    """
+    theta, dual = solver(problem, start, pooled, pooled_response)
+    lengths = np.abs(problem.lasso).max(axis=1, keepdims=True, initial=1e-300)
+    rows = np.vstack([problem.rows @ problem.transform, problem.lasso / lengths, problem.constraints, pooled])
+    targets = np.concatenate([problem.response, np.zeros(len(lengths) + len(problem.constraints)), pooled_response])
+    distances = np.abs(targets - rows @ theta)
+    if not np.isfinite(distances).all():
+        return theta, dual
+    change, ridge, _ = whitening(rows / np.clip(distances, 1e-5, 1.0)[:, None], problem.ridge, 1e-15)
+    return _solve_in(change, ridge, solver, problem, pooled, pooled_response)
+
+
+def _solve_in(
+    change: Array, ridge: Array, solver: WorkingSetSolver, problem: QuantileProblem, pooled: Array, response: Array
+) -> tuple[Array, Dual]:
+    """Run a solver in the coordinates of a whitening."""
+    data, size = problem.rows @ problem.transform, len(ridge)
     whitened = replace(
         problem,
         rows=SparseRows(np.tile(np.arange(size), (len(data), 1)), data @ change, size),
@@ -32,7 +57,7 @@ def solve_whitened(
         lasso=problem.lasso @ change,
         constraints=problem.constraints @ change,
     )
-    theta, dual = solver(whitened, np.zeros(size), pooled @ change, pooled_response)
+    theta, dual = solver(whitened, np.zeros(size), pooled @ change, response)
     return change @ theta, dual
 
 
@@ -46,15 +71,19 @@ def solve_magnified(
     return theta, Dual(dual.data / c, dual.lasso, dual.constraints / c)
 
 
-def _whitening(rows: Array, ridge: Array) -> tuple[Array, Array]:
-    """A change of variables that makes rows and ridge together orthonormal, and the new ridge."""
+def whitening(rows: Array, ridge: Array, tolerance: float = 1e-11) -> tuple[Array, Array, Array]:
+    """A change of variables that makes rows and ridge together orthonormal, and the new ridge.
+
+    Also the directions left out, whose singular values are below `tolerance` of the largest.
+    """
     stacked = np.vstack([rows, np.diag(np.sqrt(ridge))])
     norms = np.maximum(np.linalg.norm(stacked, axis=0), 1.0)
     _, singular, rotation = np.linalg.svd(stacked / norms, full_matrices=False)
-    kept = singular > 1e-11 * singular[0]
+    kept = singular > tolerance * singular[0]
     change = rotation[kept].T / singular[kept] / norms[:, None]
+    dropped = np.linalg.qr(rotation[~kept].T / norms[:, None]).Q
     _, root, rotation = np.linalg.svd(np.sqrt(ridge)[:, None] * change, full_matrices=False)
-    return change @ rotation.T, root**2
+    return change @ rotation.T, root**2, dropped
 
 
 def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
@@ -73,8 +102,7 @@ def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
         movable = np.argsort(slack)[-_MOST_ADJUSTED_ROWS:]
         slacks = np.concatenate([slack[movable], 1 - np.abs(signs), multipliers])
         rows = np.vstack([problem.rows.take(movable) @ problem.transform, problem.lasso, problem.constraints])
-        dual_residual = problem.rows.weighted_sum(data) @ problem.transform - 2 * problem.ridge * theta
-        dual_residual += signs @ problem.lasso + multipliers @ problem.constraints
+        dual_residual = problem.dual_residual(theta, Dual(data, signs, multipliers))
         system = np.vstack([slacks[:, None] * rows, absorbed])
         norms = np.maximum(np.linalg.norm(system, axis=0), 1e-300)
         shares = np.linalg.lstsq((system / norms).T, -dual_residual / norms, rcond=1e-14)[0][: len(slacks)]

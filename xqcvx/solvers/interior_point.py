@@ -20,9 +20,13 @@ _CONSTRAINT_SLOPE = 1e30  # a hinge this steep is a constraint
 
 
 def solve_working_set(
-    problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array
+    problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array, regularisation: float = 0.0
 ) -> tuple[Array, Dual]:
-    """Solve the problem plus hinges max(0, pooled_response - pooled @ theta) for rows left out."""
+    """Solve the problem plus hinges max(0, pooled_response - pooled @ theta) for rows left out.
+
+    A `regularisation` is a proximal term on the multipliers. It leaves the solution where it is, and bounds the
+    weights in the normal equations, so that the steps can go on until the gap is rounding error.
+    """
     n, n_lasso, n_constraints = len(problem), len(problem.lasso), len(problem.constraints)
     above, below = problem.slopes()
     # Scaling each l1 row to unit length and its slope to match lets it start like a data row.
@@ -43,6 +47,8 @@ def solve_working_set(
         np.array(problem.ridge, dtype=float),
         n,
         n + n_lasso + n_constraints,
+        0.0 if regularisation else _TARGET_GAP,
+        regularisation,
         theta,
         dual,
         np.empty((13, len(response))),
@@ -158,6 +164,8 @@ def _iterate(
     ridge: Array,
     n_data: int,
     first_pooled: int,
+    target_gap: float,
+    regularisation: float,
     best_theta: Array,
     best_dual: Array,
     by_row: Array,
@@ -210,7 +218,7 @@ def _iterate(
                 objective += above[i] * r[i] if r[i] > 0 else -below[i] * r[i]
                 gap += s[i] * r[i] if r[i] > 0 else -t[i] * r[i]
             complementarity += u[i] * s[i] + v[i] * t[i]
-            weights[i] = s[i] * t[i] / (u[i] * t[i] + v[i] * s[i])
+            weights[i] = s[i] * t[i] / (u[i] * t[i] + v[i] * s[i] + regularisation * s[i] * t[i])
         _apply_transpose(columns, values, transform, dense, dual, b, dual_residual)
         radius = 1.0
         for k in range(size):
@@ -227,7 +235,7 @@ def _iterate(
                 best_theta[k] = theta[k]
             for i in range(n):
                 best_dual[i] = dual[i]
-        if not gap > _TARGET_GAP * objective + 1e-16 * n or stalled == 2:
+        if not gap > target_gap * (objective + 1e-4 * n) or stalled == 2:
             return
 
         fill_gram(columns, values, weights, gram)
@@ -248,7 +256,9 @@ def _iterate(
                 da[i] = rhs[i] - weights[i] * da[i]
                 du[i] = target_u[i] + u[i] * (da[i] / s[i] - 1.0)
                 dv[i] = target_v[i] - v[i] * (da[i] / t[i] + 1.0)
-                inverse_length = max(inverse_length, max(max(-du[i] / u[i], -dv[i] / v[i]), max(da[i] / s[i], -da[i] / t[i])))
+                inverse_length = max(
+                    inverse_length, max(max(-du[i] / u[i], -dv[i] / v[i]), max(da[i] / s[i], -da[i] / t[i]))
+                )
             length = min(1.0, 0.995 / inverse_length)
             if corrector == 0:
                 predicted = 0.0
