@@ -1,4 +1,8 @@
-"""Extreme conditional quantiles: how high can y get, given x?"""
+"""Extreme conditional quantiles: how high can y get, given x?
+
+Start with `TailSpline`. `QuantileSpline` and `WeissmanSpline` are the estimators of Yoshida's paper
+(arXiv:1903.03242). The names in `__all__` are public, and every other module is internal.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -38,14 +38,32 @@ _MAX_DOWNLOAD_BYTES = 50_000_000
 
 
 def paper_quantile(x: ArrayLike, quantile: ArrayLike, model: _Model = "a") -> _Floats:
-    """Return the true conditional quantile of the paper's model (a) or (b).
+    """Give the true conditional quantile of the paper's model (a) or (b).
 
     Both are Y = f(x) + (1 + x) e / 10 on 0 <= x <= 1, with
     f(x) = sqrt(x (1 - x)) sin(2 pi (1 + c) / (x + c)) and c = 2^(-7/5).
     The error e is Student's t. It has 5 degrees of freedom in (a), and floor(nu(x)) + 1 in (b), where
     1 / nu(x) = (1.1 - 0.5 exp(-64 (x - 0.5)^2)) (0.1 + sin(pi x)).
 
-    `x` and `quantile` broadcast against each other.
+    Parameters
+    ----------
+    x : array-like
+        Points in [0, 1].
+    quantile : array-like
+        Levels, which broadcast against `x`.
+    model : {"a", "b"}, default "a"
+        The paper's model.
+
+    Returns
+    -------
+    ndarray
+        The quantiles.
+
+    Examples
+    --------
+    >>> from xqcvx import datasets
+    >>> datasets.paper_quantile(0.0, [0.9, 0.999]).round(3)
+    array([0.148, 0.589])
     """
     points = _unit_interval(x)
     level = np.asarray(quantile, dtype=float)
@@ -55,9 +73,27 @@ def paper_quantile(x: ArrayLike, quantile: ArrayLike, model: _Model = "a") -> _F
 
 
 def paper_tail_index(x: ArrayLike, model: _Model = "a") -> _Floats:
-    """Return the true extreme value index, one over the degrees of freedom, at each x.
+    """Give the true extreme value index of the paper's model (a) or (b).
 
     It is 0.2 in model (a). In (b) it is 0.5 on [0.12, 0.88] and falls in steps to 0.1 at both ends.
+
+    Parameters
+    ----------
+    x : array-like
+        Points in [0, 1].
+    model : {"a", "b"}, default "a"
+        The paper's model.
+
+    Returns
+    -------
+    ndarray
+        One over the degrees of freedom, at each x.
+
+    Examples
+    --------
+    >>> from xqcvx import datasets
+    >>> datasets.paper_tail_index([0.0, 0.5], "b")
+    array([0.1, 0.5])
     """
     return 1 / _degrees_of_freedom(_unit_interval(x), model)
 
@@ -65,7 +101,31 @@ def paper_tail_index(x: ArrayLike, model: _Model = "a") -> _Floats:
 def make_paper_data(
     n: int, model: _Model = "a", random_state: int | np.random.Generator | None = None
 ) -> tuple[_Floats, _Floats]:
-    """Draw `n` pairs (x, y), x uniform on [0, 1], from a model that `paper_quantile` describes."""
+    """Draw a sample from a model that `paper_quantile` describes.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    model : {"a", "b"}, default "a"
+        The paper's model.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    x : ndarray of shape (n,)
+        The covariate, uniform on [0, 1].
+    y : ndarray of shape (n,)
+        The response.
+
+    Examples
+    --------
+    >>> from xqcvx import datasets
+    >>> x, y = datasets.make_paper_data(200, "b", random_state=0)
+    >>> x.shape, y.shape
+    ((200,), (200,))
+    """
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise ValueError(f"n must be a whole number of at least 1, not {n!r}.")
     generator = np.random.default_rng(random_state)
@@ -106,18 +166,18 @@ def load_beijing(
 
     Parameters
     ----------
-    path
+    path : str or path-like, optional
         The CSV file, UCI's zip file, or a folder that holds beijing_pm25.csv. The default is the folder
         that the environment variable XQCVX_DATA names. If that is not set, the file is downloaded once into
         the user's cache, after a check of its row counts.
-    years
+    years : int or iterable of int, optional
         The year or years to keep. The paper uses 2011 to 2014.
-    dropna
+    dropna : bool, default True
         Drop the rows that lack a value.
 
     Returns
     -------
-    pandas.DataFrame
+    DataFrame
         The original columns and `date`, the local date and hour. `attrs["rows_read"]` counts the rows of
         the chosen years, and `attrs["rows_dropped"]` those of them that `dropna` removed.
 
@@ -127,6 +187,12 @@ def load_beijing(
         If the file is absent or the download fails.
     ValueError
         If the file is not the Beijing data, or lacks one of `years`.
+
+    Examples
+    --------
+    >>> from xqcvx import datasets
+    >>> len(datasets.load_beijing(years=2013))
+    8678
     """
     location = path if path is not None else os.environ.get("XQCVX_DATA") or None
     frame = _from_cache() if location is None else _from_disk(Path(location).expanduser())

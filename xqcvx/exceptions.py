@@ -1,4 +1,7 @@
-"""One warning class for each cause, so that a program can filter or escalate them separately."""
+"""One warning class for each cause, so that a program can filter or escalate them separately.
+
+Bad input raises `ValueError`, and a fit that cannot be certified `SolverError`.
+"""
 
 import inspect
 import os
@@ -17,7 +20,17 @@ __all__ = [
 
 
 class XqcvxWarning(UserWarning):
-    """Base class of every warning that xqcvx gives."""
+    """Base class of every warning that xqcvx gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from xqcvx import QuantileSpline, datasets, exceptions
+    >>> with warnings.catch_warnings(action="error", category=exceptions.XqcvxWarning):
+    ...     QuantileSpline(0.999).fit(*datasets.make_paper_data(500, random_state=0))
+    Traceback (most recent call last):
+    xqcvx.exceptions.SparseTailWarning: ...
+    """
 
 
 class DataWarning(XqcvxWarning):
@@ -25,11 +38,15 @@ class DataWarning(XqcvxWarning):
 
 
 class ExtrapolationWarning(XqcvxWarning):
-    """A covariate lies outside the range that the model was fitted on."""
+    """An answer goes beyond what the data show.
+
+    A covariate lies outside its training range, the data lack that combination of covariates, or the curve is
+    negative for a y that never is.
+    """
 
 
 class SparseTailWarning(XqcvxWarning):
-    """The data hold too little of the tail to support the request."""
+    """The data hold too few rows in the tail for the request, or the level is over 20 record lengths out."""
 
 
 class UndefinedResultWarning(XqcvxWarning):
@@ -37,11 +54,11 @@ class UndefinedResultWarning(XqcvxWarning):
 
 
 class DependenceWarning(XqcvxWarning):
-    """Exceedances cluster in row order, or there are too few groups to measure dependence."""
+    """Exceedances cluster in row order, or there are under 20 groups to measure dependence with."""
 
 
 class ApproximationWarning(XqcvxWarning):
-    """An approximate algorithm stopped measurably short of the exact minimiser."""
+    """An iteration stopped short: IRLS over 0.1% above the minimum, or a tail index before it converged."""
 
 
 class SolverError(RuntimeError):

@@ -27,14 +27,30 @@ if TYPE_CHECKING:
 class CrossCheck:
     """How far an approximation's last iterate is from the exact minimiser, in the user's units.
 
-    Attributes:
-        objective, exact_objective: the two objectives.
-        excess_objective: objective / exact_objective - 1.
-        max_distance: the largest distance between the curves, over the rows and a fine grid.
-        share_above, exact_share_above: the share of rows above each curve.
-        constraint_violation: how far the approximation breaks any shape constraint.
-        history: the objective, its excess, the distance and the share above, for each iterate.
-        coef, exact_coef: the two vectors of B-spline coefficients.
+    Attributes
+    ----------
+    objective, exact_objective : float
+        The approximation's objective, and the minimum.
+    excess_objective : float
+        Their ratio, less one.
+    max_distance : float
+        The largest distance between the curves, over the rows and a fine grid.
+    share_above, exact_share_above : float
+        The share of rows above each curve.
+    constraint_violation : float
+        How far the approximation breaks any shape constraint.
+    history : DataFrame
+        The `objective`, `excess_objective`, `max_distance` and `share_above` of each iterate.
+    coef, exact_coef : ndarray
+        The two vectors of B-spline coefficients.
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, cross_check, datasets
+    >>> model = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0))
+    >>> check = cross_check(model, model.coef_ + 0.1)
+    >>> print(f"{check.max_distance:.2f}", check.share_above < check.exact_share_above)
+    0.10 True
     """
 
     objective: float
@@ -62,7 +78,13 @@ class CrossCheck:
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
-        """The two curves over the data, and the excess objective by iteration."""
+        """Draw the two curves over the data, and the excess objective by iteration.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new pyplot figure.
+        """
         from xqcvx.plots import plot_cross_check
 
         return plot_cross_check(self._model, self.exact_coef, self.coef, self.history["excess_objective"].to_numpy())
@@ -71,9 +93,25 @@ class CrossCheck:
 def cross_check(model: QuantileSpline, approximation: str | IRLS | Any = None) -> CrossCheck:
     """Compare an approximation with the exact minimiser of a fitted QuantileSpline's problem.
 
-    `approximation` is "irls", "nychka", an `IRLS` object, or your own B-spline coefficients: one
-    vector like `model.coef_`, or a matrix with one row an iterate. By default it is the model's own
-    solver if that is approximate, and else "irls".
+    Parameters
+    ----------
+    model : QuantileSpline
+        The fitted model, which sets the data, the level and lambda.
+    approximation : {"irls", "nychka"}, IRLS or array-like, optional
+        An algorithm, or your own B-spline coefficients: one vector like `model.coef_`, or a matrix with one row an
+        iterate. The default is the model's own solver if that is approximate, and else "irls".
+
+    Returns
+    -------
+    CrossCheck
+        The distances from the exact minimiser.
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, cross_check, datasets
+    >>> model = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0))
+    >>> print(cross_check(model, "irls").excess_objective > 0)
+    True
     """
     if not isinstance(model, QuantileSpline):
         raise ValueError(f"model must be a fitted QuantileSpline, not {type(model).__name__}.")

@@ -61,10 +61,33 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit to covariates X (a vector, a matrix, or a pandas or polars object) and the response y.
+        """Fit the model to covariates and a response.
 
-        `sample_weight` multiplies each row's loss. For bands the weights are relative: a weight of 2
-        is not a second observation. Rows that share a `groups` label may be dependent.
+        Rows are paired by position, with a warning if pandas indexes disagree. Missing and masked values are refused.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates: a vector, a matrix, or a pandas or polars object of numbers, dates or labels.
+        y : array-like of shape (n_rows,)
+            The response.
+        sample_weight : array-like of shape (n_rows,), optional
+            Multiplies each row's loss. For bands and for the count n, weights are relative, like survey weights: a
+            weight of 2 is not a second observation. Rows of weight 0 are left out altogether.
+        groups : array-like of shape (n_rows,), optional
+            Rows that share a label may be dependent. There should be 20 or more groups.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            For bad data or settings.
+        SolverError
+            If a convex problem has no solution that can be certified.
         """
         level = check_level(self.quantile)
         self._check_settings()
@@ -115,35 +138,78 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
 
     @property
     def n_features_in_(self) -> int:
+        """The number of columns of the training X."""
         return self._model.schema.n_columns
 
     @property
     def feature_names_in_(self) -> Array:
+        """The names of the columns of the training X, if it had names."""
         if not self._model.schema.has_names:
             raise AttributeError("The model was fitted without column names.")
         return np.array(self._model.schema.names, dtype=object)
 
     @property
     def lam_(self) -> float | dict[str, float]:
-        """Lambda in the user's units: a number for one spline term, and else one for each by name."""
+        """Lambda in the user's units: a number for one spline term, and else a dict with one for each."""
         named = self._model.named_lams()
         return next(iter(named.values())) if len(named) == 1 else named
 
     @property
     def smoothing_path_(self) -> pd.DataFrame:
-        """The criterion along each term's search (lower is better). Empty if lambda was given."""
+        """The search for lambda: `term`, `lam`, `criterion` (lower is better) and `df`. Empty if lambda was given."""
         return self._model.smoothing_path()
 
     def predict(self, X: Any) -> Array:
-        """The fitted quantile at each row."""
+        """Estimate the quantile at each row.
+
+        Outside the range of x the curve continues linearly, with a warning.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates. Columns are matched by name if both this and the training X have names.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The quantile at the model's level.
+        """
         return self._model.predict(X)
 
     def predict_quantiles(self, X: Any, quantiles: Sequence[float]) -> Array:
-        """Rows by levels, in the order given. Curves that would cross are sorted within each row."""
+        """Estimate several quantiles at each row, without crossing.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+        quantiles : sequence of float
+            The levels, in any order.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_levels)
+            The levels in the order given. Curves that would cross are sorted within each row.
+        """
         return self._model.predict_quantiles(X, quantiles)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of a constant quantile's check loss that the model removes."""
+        """Measure the share of a constant quantile's check loss that the model removes.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+        y : array-like of shape (n_rows,)
+            The response.
+        sample_weight : array-like of shape (n_rows,), optional
+            The rows' weights.
+
+        Returns
+        -------
+        float
+            The `d2_pinball_score` of scikit-learn at the model's level, or NaN if any prediction is.
+        """
         predicted = self.predict(X)
         values, weights = read_response(y, len(predicted), False), read_weights(sample_weight, len(predicted))
         warn_of_index_mismatch(X=X, y=y, sample_weight=sample_weight)
@@ -163,10 +229,30 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         n_boot: int = 200,
         random_state: Any = 0,
     ) -> Band:
-        """A confidence band for the quantile curve, at the model's level or at `quantile`.
+        """Give a confidence band for the quantile curve. It is not a band for new observations.
 
-        A `simultaneous` band holds at all the rows of X at once. `method` is "plugin" (the asymptotic
-        formulas, corrected), "printed" (as the paper has them) or "bootstrap" (`n_boot` refits).
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+        confidence : float, default 0.95
+            The band's level.
+        simultaneous : bool, default False
+            Whether the band holds at all the rows of X at once.
+        method : {"plugin", "printed", "bootstrap"}, default "plugin"
+            The corrected asymptotic formulas; the paper's own, which do not cover TailSpline; or refits.
+            Under the l1 penalty the bootstrap replaces "plugin", with a warning.
+        quantile : float, optional
+            A level other than the model's.
+        n_boot : int, default 200
+            The bootstrap's number of refits.
+        random_state : int, numpy.random.Generator or None, default 0
+            The bootstrap's seed.
+
+        Returns
+        -------
+        Band
+            The estimate and its limits at each row.
         """
         options = BandOptions(confidence, simultaneous, method, n_boot, random_state, self.n_jobs)
         return bands.band(self._model, self._model.points(X), self._model.target(quantile), options)
@@ -179,38 +265,112 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         method: str = "plugin",
         n_points: int = 100,
     ) -> dict[str, pd.DataFrame]:
-        """For each term, how the quantile moves with it while the other terms stay at typical values.
+        """Tabulate how the quantile moves with each term while the others stay at typical values.
 
-        Each table has the covariate, then `estimate`, `lower` and `upper`, centred to average zero
-        over the training rows.
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The bands' level.
+        simultaneous : bool, default False
+            Whether each band holds along its whole term.
+        method : {"plugin", "bootstrap"}, default "plugin"
+            As in `band`.
+        n_points : int, default 100
+            The steps along each term. A factor takes every level.
+
+        Returns
+        -------
+        dict of str to DataFrame
+            For each term: the covariate, then `estimate`, `lower` and `upper`, centred to average zero over the
+            training rows.
         """
         options = BandOptions(confidence, simultaneous, method, n_jobs=self.n_jobs)
         return effects.partial_effects(self._model, options, n_points)
 
     def summary(self) -> Summary:
-        """The fit, its terms, and whatever looks wrong, as text (`print`) or HTML (in a notebook)."""
+        """Describe the fit, its terms, and whatever looks wrong.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as HTML in a notebook.
+        """
         return summarise(self._model)
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """The data, the curve and its band, along the first term or the one that `term=` names."""
+        """Draw the data, the curve and its band along one term, with the others at typical values.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new pyplot figure.
+        **options : dict
+            Any of these keywords.
+
+            - `term`: a term's label, column or position. The default is the first.
+            - `quantiles`: the levels to draw, in place of the model's.
+            - `confidence`, `simultaneous`, `method`, `n_boot`, `random_state`: as in `band`.
+            - `data`: whether to draw the rows, by default True.
+            - `n_points`: the steps along the curve, by default 200.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
         from xqcvx.plots import plot_fit
 
         return plot_fit(self._model, ax, n_jobs=self.n_jobs, **options)
 
     def plot_partial_effects(self, **options: Any) -> "Figure":
-        """A panel for each term; `options` are those of `partial_effects`."""
+        """Draw each term's effect in its own panel, all on one scale.
+
+        Parameters
+        ----------
+        **options : dict
+            Any of these keywords.
+
+            - `confidence`, `simultaneous`, `method`, `n_points`: as in `partial_effects`.
+            - `figure`: a matplotlib Figure to draw on, in place of a new pyplot one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn on.
+        """
         from xqcvx.plots import plot_partial_effects
 
         return plot_partial_effects(self._model, n_jobs=self.n_jobs, **options)
 
     def plot_smoothing_path(self, ax: "Axes | None" = None) -> "Axes":
-        """The criterion against lambda, with the choice marked."""
+        """Draw the criterion against lambda, with the choice marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new pyplot figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
         from xqcvx.plots import plot_smoothing_path
 
         return plot_smoothing_path(self._model, ax)
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
-        """Write the model to a file that `xqcvx.load` reads, with the training rows unless `data` is false."""
+        """Write the model to a file that `xqcvx.load` reads, in this release and later ones.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. An earlier one is replaced only once the new one is complete.
+        data : bool, default True
+            Whether the file holds the training rows. Without them a model still predicts and gives plug-in bands
+            and its summary. Whatever refits or averages over the rows then raises a ValueError that says so: the
+            bootstrap, direct fits at other levels, partial effects, overall return levels, diagnostics, `to_cvxpy`.
+        """
         check_choice(data, "data", (True, False))
         storage.save(self._model, self.get_params(deep=False), path, data)
 

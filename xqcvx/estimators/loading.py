@@ -17,6 +17,27 @@ ESTIMATORS: dict[str, type[SplineEstimator[Any]]] = {
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `model.save` or `xqcvx fit --save` wrote.
 
-    Raises ValueError for a file that is missing, damaged, of another kind, or of a newer format.
+    Parameters
+    ----------
+    path : str or path-like
+        The file, from this release or an earlier one.
+
+    Returns
+    -------
+    QuantileSpline, TailSpline or WeissmanSpline
+        The fitted estimator.
+
+    Raises
+    ------
+    ValueError
+        For a file that is missing, damaged, of another kind, or of a newer format.
+
+    Examples
+    --------
+    >>> import xqcvx
+    >>> x, y = xqcvx.datasets.make_paper_data(500, random_state=0)
+    >>> xqcvx.QuantileSpline(0.9).fit(x, y).save("model.xqcvx", data=False)
+    >>> xqcvx.load("model.xqcvx")
+    QuantileSpline(quantile=0.9)
     """
     return storage.load(path, lambda model, parameters: holding(ESTIMATORS[model.name](**parameters), model))

@@ -22,23 +22,51 @@ from xqcvx.solvers.irls import IRLS
 
 
 class QuantileSpline(SplineEstimator[QuantileFit]):
-    """A penalised-spline quantile curve, for levels with enough points beyond them.
+    r"""A penalised-spline quantile curve, for levels with 30 or more rows beyond them.
 
-    Minimises  sum_i w_i rho_tau(y_i - s(x_i)) + lam * integral of s^(m)(x)^2, or of |s^(m)(x)|.
+    It is the paper's equation (4). For a given lambda, the curve s solves the convex problem
 
-    Args:
-        quantile: the level tau.
-        terms: a sum of `smooth`, `cyclic`, `linear` and `factor` terms. By default each numeric or
-            date column gets a smooth and each other column a factor.
-        n_segments, degree, order: the paper's K, p and m.
-        knots: "uniform", "quantile", "auto" (uniform unless x is crowded), or their positions.
-        penalty: "l2" or "l1".
-        lam: a number in the user's units, "gacv", "cv", or "auto" (a marginal likelihood for l2,
-            cross-validation for l1).
-        n_folds: the folds of cross-validation.
-        solver: "auto" and "clarabel" are exact. "irls" (Appendix A), "nychka" and an `IRLS` object
-            are approximations, run at the lambda that the exact fit chose.
-        n_jobs: threads for cross-validation and the bootstrap. Results do not depend on it.
+    .. math:: \min_s \sum_i w_i \rho_\tau(y_i - s(x_i)) + \lambda \int s^{(m)}(x)^2 \, dx.
+
+    Parameters
+    ----------
+    quantile : float
+        The level tau, between 0 and 1.
+    terms : sum of terms, optional
+        From `smooth`, `cyclic`, `linear` and `factor`. By default each numeric or date column gets a smooth, and
+        each other column a factor.
+    n_segments : int, default 40
+        The segments of each spline, the paper's K.
+    knots : {"uniform", "quantile", "auto"} or array-like, default "uniform"
+        Their spacing, or their positions. "auto" is "quantile" if one even segment would hold over 15% of the rows.
+    degree : int, default 3
+        The splines' degree, the paper's p.
+    order : int, default 2
+        The penalised derivative, the paper's m.
+    penalty : {"l2", "l1"}, default "l2"
+        Whether that derivative's square is penalised, or its absolute value.
+    lam : float or {"auto", "gacv", "cv"}, default "auto"
+        Lambda in the units of x and y, or its rule. "auto" is a marginal likelihood for l2, and "cv" for l1.
+    n_folds : int, default 5
+        The folds of cross-validation.
+    solver : {"auto", "clarabel", "irls", "nychka"} or IRLS, default "auto"
+        The first two are exact. The others approximate, as in Appendix A, at the lambda that the exact fit chose.
+    n_jobs : int, optional
+        Threads for cross-validation and the bootstrap. Results do not depend on it.
+
+    See Also
+    --------
+    TailSpline : For levels with few rows, or none, beyond them.
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, datasets
+    >>> x, y = datasets.make_paper_data(1000, random_state=0)
+    >>> model = QuantileSpline(0.9).fit(x, y)
+    >>> print(f"{(y > model.predict(x)).mean():.1f} of the rows lie above")
+    0.1 of the rows lie above
+    >>> print(model.certificate_.certified)
+    True
     """
 
     def __init__(
@@ -86,23 +114,63 @@ class QuantileSpline(SplineEstimator[QuantileFit]):
         return self._model.coefficients(self._model.fit.curve.coefficients)
 
     def design_matrix(self, X: Any) -> sparse.csr_array:
-        """Z, such that the curve is Z @ coef_."""
+        """Evaluate the B-splines of every term.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            Z, such that the curve is `Z @ coef_`.
+        """
         return statement.design_matrix(self._model, X)
 
     def penalty_matrix(self) -> sparse.csr_array:
-        """Without lambda, in the user's units: P with the l2 penalty b'Pb, or A with the l1 penalty |Ab|_1."""
+        """Give the penalty's matrix in the user's units, without lambda.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            P for the l2 penalty `b @ P @ b`, or A for the l1 penalty `abs(A @ b).sum()`.
+        """
         return statement.penalty_matrix(self._model)
 
     def to_cvxpy(self, quantiles: Sequence[float] | None = None) -> CvxpyModel:
-        """A fresh cvxpy statement of the fit, or of the joint non-crossing fit at `quantiles` (sorted)."""
+        """State the fit's convex problem afresh in cvxpy.
+
+        Parameters
+        ----------
+        quantiles : sequence of float, optional
+            State the joint non-crossing fit at these levels, in rising order, instead.
+
+        Returns
+        -------
+        CvxpyModel
+            The problem, with handles in the user's units.
+        """
         levels = [self._model.level] if quantiles is None else sorted(set(check_levels(quantiles)))
         return statement.state(self._model, self._model.fit.problem(levels), None if quantiles is None else len(levels))
 
     def predict_quantiles(self, X: Any, quantiles: Sequence[float], *, joint: bool = False) -> Array:
-        """Rows by levels, never crossing. Each level gets its own exact fit, with the model's rule for lambda.
+        """Estimate several quantiles without crossing, each by an exact fit with the model's rule for lambda.
 
-        By default the fits are separate, and sorted within each row. With `joint` they are one convex
-        problem, constrained not to cross anywhere in the range of the data.
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+        quantiles : sequence of float
+            The levels, in any order.
+        joint : bool, default False
+            Fit the levels as one convex problem, constrained not to cross anywhere in the range of the data.
+            Otherwise the fits are separate, and sorted within each row.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_levels)
+            The levels in the order given.
         """
         if not joint:
             return super().predict_quantiles(X, quantiles)

@@ -19,19 +19,50 @@ _MOST_THRESHOLDS = 10
 class TailSpline(ExtrapolatingEstimator[TailFit]):
     """Extreme quantile curves for heavy, light and bounded tails, with nothing to tune.
 
-    It fits the median and the spread to all the data, then several thresholds that borrow their
-    shape from those, and a generalized Pareto tail above each. The tails are averaged with weights
-    from the data. docs/tailspline.md states the model and where it fails.
+    It fits the median and the spread to all the data, then several thresholds that borrow their shape from those,
+    and a generalized Pareto tail above each. The tails are averaged with weights from the data. Each curve but the
+    tail index solves a convex problem, given its penalty. docs/tailspline.md states the model and where it fails.
 
-    Args:
-        quantile: the level; below 0.5 it asks for the lower tail.
-        threshold: "auto", or the level (or levels) of the threshold curve, such as 0.9.
-        index: "smooth" lets the tail index vary with x as far as the evidence goes; or "constant".
-        knots: "auto" is "uniform", or "quantile" where the covariate crowds into a few segments.
-        penalty, lam: as in QuantileSpline, for the median curve. The other curves always learn an l2 penalty.
-        solver: "auto", or "clarabel" to send every convex problem through cvxpy.
+    Parameters
+    ----------
+    quantile : float
+        The level. Below 0.5 it asks for the lower tail.
+    threshold : "auto", float or sequence of float, default "auto"
+        The level of the threshold curve, such as 0.9, or up to 10 levels.
+    index : {"smooth", "constant"}, default "smooth"
+        Whether the tail index may vary with x, as far as the evidence goes.
+    terms : sum of terms, optional
+        From `smooth`, `cyclic`, `linear` and `factor`. By default each numeric or date column gets a smooth, and
+        each other column a factor.
+    n_segments : int, default 40
+        The segments of each spline.
+    knots : {"auto", "uniform", "quantile"} or array-like, default "auto"
+        Their spacing, or their positions. "auto" is "quantile" if one even segment would hold over 15% of the rows.
+    degree : int, default 3
+        The splines' degree.
+    order : int, default 2
+        The penalised derivative.
+    penalty : {"l2", "l1"}, default "l2"
+        The median curve's penalty. The other curves always learn an l2 penalty.
+    lam : float or {"auto", "gacv", "cv"}, default "auto"
+        The median curve's lambda, as in `QuantileSpline`.
+    solver : {"auto", "clarabel"}, default "auto"
+        With "clarabel", every convex problem goes through cvxpy.
+    n_jobs : int, optional
+        Threads for the thresholds, cross-validation and the bootstrap. Results do not depend on it.
 
-    The other arguments are QuantileSpline's.
+    Examples
+    --------
+    >>> from xqcvx import TailSpline, datasets
+    >>> x, y = datasets.make_paper_data(2000, random_state=0)
+    >>> model = TailSpline(0.999).fit(x, y)
+    >>> band, truth = model.band([0.2, 0.8]), datasets.paper_quantile([0.2, 0.8], 0.999)
+    >>> (band.lower < truth) & (truth < band.upper)
+    array([ True,  True])
+    >>> model.exceedance_probability([0.2, 0.8], 2.0).estimate < 0.01
+    array([ True,  True])
+    >>> model.overall_return_level([2, 10], per_year=365.25).estimate.shape
+    (2,)
     """
 
     def __init__(
@@ -87,14 +118,20 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
 
     @property
     def thresholds_(self) -> pd.DataFrame:
-        """For each threshold: its level, its exceedances, its weight, and its tail's mean index over x."""
+        """For each threshold: its `level`, `exceedances` and `weight`, and its mean `tail_index` over x."""
         return self._model.table(self._model.fit.threshold_table())
 
     @property
     def certificates_(self) -> dict[str, Certificate]:
-        """The certificate of each convex problem behind the fit, in standardised units."""
+        """The certificate of each convex problem behind the fit, by the curve's name, in standardised units."""
         return self._model.fit.certificates
 
     def to_cvxpy(self) -> dict[str, Any]:
-        """Each convex problem behind the fit as a fresh `cvxpy.Problem`, named as in `certificates_`."""
+        """State each convex problem behind the fit afresh in cvxpy. The tail index has none.
+
+        Returns
+        -------
+        dict of str to cvxpy.Problem
+            Named as in `certificates_`, and in standardised units.
+        """
         return self._model.fit.cvxpy_problems()

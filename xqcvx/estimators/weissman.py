@@ -23,26 +23,70 @@ if TYPE_CHECKING:
 
 
 class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
-    """The paper's extreme quantile estimator, for heavy tails.
+    r"""The paper's extreme quantile estimator, for heavy tails.
 
-    Quantile curves q_j are fitted at the levels tau_j = 1 - (offset + j) / (n + 1), j = 1..k. The
-    local index is the mean of log(q_j / q_k) over j < k, and the pooled index its mean over x. Then
-    q(tau) = ((1 - tau_I) / (1 - tau))^index * q(tau_I). Levels below the ladder are fitted directly.
+    Quantile curves :math:`q_j` are fitted at a ladder of levels :math:`\tau_j = 1 - (\text{offset} + j) / (n + 1)`,
+    for j = 1..k. The local index :math:`\gamma` is the mean of :math:`\log(q_j / q_k)` over j < k, and the pooled
+    index its mean over x. Levels below the ladder are fitted directly, and the others are
 
-    Args:
-        quantile: the level; below 0.5 it asks for the lower tail.
-        k: the number of levels. None is [7.5 n^(1/3)]; "stable" is where the index's path is steadiest.
-        offset: the paper's [n^eta]. None is 2.
-        index: "pooled" (PSE-Ep) or "local" (PSE-E).
-        center: None measures quantiles from y = 0, as the paper does; "median" from the median curve.
-        normalize: divide the index by what it returns on exact Pareto quantiles of index one.
-        rearrange: sort the ladder's curves at each x before taking the index.
-        base_quantile: tau_I. None is tau_k.
-        xi_threshold: Remark 3's rule. A level with n (1 - tau) at or above this is fitted directly.
-        lam: as in QuantileSpline. A number serves all levels; "gacv" and "cv" choose at each; "auto"
-            chooses at tau_k and scales by the root of 1 - tau.
+    .. math:: q(\tau) = \left(\frac{1 - \tau_I}{1 - \tau}\right)^\gamma q(\tau_I).
 
-    The other arguments are QuantileSpline's.
+    Parameters
+    ----------
+    quantile : float
+        The level. Below 0.5 it asks for the lower tail.
+    k : int or "stable", optional
+        The number of levels, by default [7.5 n^(1/3)]. "stable" takes it where the index's path is steadiest.
+    offset : int, optional
+        The paper's [n^eta], by default 2.
+    index : {"pooled", "local"}, default "pooled"
+        The paper's PSE-Ep, or its PSE-E.
+    center : {None, "median"}, default None
+        Measure quantiles from y = 0, as the paper does, or from the median curve.
+    normalize : bool, default False
+        Divide the index by what it returns on exact Pareto quantiles of index one.
+    rearrange : bool, default False
+        Sort the ladder's curves at each x before taking the index.
+    base_quantile : float, optional
+        The level tau_I to extrapolate from, by default tau_k.
+    xi_threshold : float, optional
+        Remark 3's rule: a level with n (1 - tau) at or above this is fitted directly.
+    terms : sum of terms, optional
+        From `smooth`, `cyclic`, `linear` and `factor`, as in `QuantileSpline`.
+    n_segments : int, default 40
+        The segments of each spline, the paper's K.
+    knots : {"uniform", "quantile", "auto"} or array-like, default "uniform"
+        Their spacing, or their positions, as in `QuantileSpline`.
+    degree : int, default 3
+        The splines' degree, the paper's p.
+    order : int, default 2
+        The penalised derivative, the paper's m.
+    penalty : {"l2", "l1"}, default "l2"
+        Whether that derivative's square is penalised, or its absolute value.
+    lam : float or {"auto", "gacv", "cv"}, default "auto"
+        A number, in the units of x and y, serves all levels. "gacv" and "cv" choose at each. "auto" chooses at
+        tau_k and scales by the root of 1 - tau.
+    n_folds : int, default 5
+        The folds of cross-validation.
+    solver : {"auto", "clarabel", "irls", "nychka"} or IRLS, default "auto"
+        As in `QuantileSpline`.
+    n_jobs : int, optional
+        The number of threads. Results do not depend on it.
+
+    See Also
+    --------
+    TailSpline : For any tail, and the better choice outside research on the paper.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from xqcvx import WeissmanSpline
+    >>> x, u = np.random.default_rng(0).random((2, 2000))
+    >>> model = WeissmanSpline(0.999, normalize=True).fit(x, (1 + x) * u**-0.3)
+    >>> model.k_
+    94
+    >>> print(f"{model.pooled_index_:.1f}")
+    0.3
     """
 
     def __init__(
@@ -122,35 +166,72 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
 
     @property
     def k_(self) -> int:
+        """The number of levels in the ladder."""
         return len(self._model.fit.ladder.rungs)
 
     @property
     def levels_(self) -> Array:
-        """tau_1, ..., tau_k."""
+        """The ladder's levels tau_1, ..., tau_k."""
         return np.array(self._model.response.level(self._model.fit.ladder.tails))
 
     @property
     def pooled_index_(self) -> float:
+        """The mean of the local index over the training x where it is defined."""
         return self._model.fit.pooled_index
 
     @property
     def certificates_(self) -> list[Certificate]:
-        """One for each of `levels_`."""
+        """The certificate of the curve at each of `levels_`."""
         return [self._model.certificate(rung.certificate) for rung in self._model.fit.ladder.rungs]
 
     def predict_ladder(self, X: Any) -> Array:
-        """The curves at `levels_` that the index is computed from: rows by levels."""
+        """Evaluate the curves that the index is computed from.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, k)
+            A column for each of `levels_`.
+        """
         centre, rungs, _ = self._model.fit.ladder.heights(self._model.points(X))
         return self._model.response.to_user(centre[:, None] + rungs)
 
     def index_path(self, max_k: int | None = None) -> pd.DataFrame:
-        """The pooled index for k = 2 to `max_k`, with the share of x left out. The default is twice k_."""
+        """Tabulate the pooled index for k = 2 to `max_k`.
+
+        Parameters
+        ----------
+        max_k : int, optional
+            The last k, by default twice `k_`.
+
+        Returns
+        -------
+        DataFrame
+            The columns `k`, `level`, `tail_index` and `share_undefined`, the share of x left out.
+        """
         with single_threaded():
             path = self._model.fit.index_path(np.ones_like, _checked(max_k), self.n_jobs)
         return self._model.table(path)[["k", "level", "tail_index", "share_undefined"]]
 
     def plot_index_path(self, ax: "Axes | None" = None, *, max_k: int | None = None) -> "Axes":
-        """The sample path of the pooled index over k, with the chosen k marked."""
+        """Draw the sample path of the pooled index over k, with the chosen k marked.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new pyplot figure.
+        max_k : int, optional
+            The last k, by default twice `k_`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+        """
         from xqcvx.plots import plot_index_path
 
         return plot_index_path(self._model, ax, max_k=_checked(max_k))

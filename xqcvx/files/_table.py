@@ -24,7 +24,39 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Settings for what a file leaves ambiguous. Each mirrors the command-line flag of its name."""
+    r"""Settings for what a file leaves ambiguous. Each mirrors the command-line flag of its name.
+
+    Parameters
+    ----------
+    na : sequence of str, default ()
+        Missing-value codes: "-999" for every column, or "hs=99" for one.
+    encoding : str, optional
+        Such as "cp1251". A byte-order mark in the file overrides it.
+    delimiter : str, optional
+        One character, "tab" or "space".
+    decimal : {".", ","}, optional
+        The decimal mark. The other one then separates thousands.
+    date_order : {"dmy", "mdy"}, optional
+        For dates such as 01/02/2024.
+    date_format : str, optional
+        Any other layout of dates, in `strptime` codes.
+    sheet : str, optional
+        A workbook's sheet: its name, or its number from 1.
+    header_line : int, optional
+        The line of the column names, from 1.
+    date : str, optional
+        The columns to build one called "date" from, such as "YY,MM,DD,hh".
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from xqcvx.files import ReadOptions, read_table
+    >>> _ = Path("buoy.txt").write_text("YY MM DD hs\n2024 01 30 1.5\n2024 01 31 99\n")
+    >>> options = ReadOptions(date="YY,MM,DD", na=["hs=99"])
+    >>> read_table("buoy.txt", {"date": "date", "hs": "number"}, options).frame
+            date   hs
+    0 2024-01-30  1.5
+    """
 
     na: Sequence[str] = ()
     encoding: str | None = None
@@ -67,33 +99,42 @@ class ReadOptions:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The requested columns of a file, with an account of every row.
+    r"""The requested columns of a file, with an account of every row.
 
     Attributes
     ----------
-    frame
+    frame : DataFrame
         The columns under the file's own trimmed names, as float64, naive datetime64 or str. Times are local
         clock times. The labels of an ordered Parquet category are an ordered Categorical.
-    names
+    names : dict of str to str
         The column of `frame` for each requested name.
-    kinds
+    kinds : dict of str to Kind
         What each column of `frame` was read as. Never "auto".
-    lines
+    lines : ndarray
         For each row of `frame`, its line in a text file or its row in a sheet or Parquet file, from 1.
-    positions
+    positions : ndarray
         For each row of `frame`, its place among the rows of data, from 0. Rows that lack a value have a
         place too; empty rows and comments do not.
-    complete
+    complete : ndarray
         For each row of `frame`, whether it has every value. All true without `keep_incomplete`.
-    rows_read
+    rows_read : int
         Rows below the header, or all rows if there is none: `len(frame) + sum(dropped.values())`.
-    dropped
+    dropped : dict of str to int
         Rows dropped, by cause. A row counts once, under its first cause.
-    notes
+    notes : tuple of str
         Sentences on what was detected and dropped, to show to the user.
-    zoned
+    zoned : dict of str to Series
         For each column of dates that had time zones, the rows of `frame` as aware values: a tz-aware Series if
         there is one offset or a named zone, and else an object Series of datetimes, each with its own offset.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from xqcvx.files import read_table
+    >>> _ = Path("gauge.csv").write_text("day,rain\n1,0.5\n2,NA\n3,4.0\n")
+    >>> table = read_table("gauge.csv", {"rain": "number"})
+    >>> table.rows_read, table.dropped, table.lines.tolist()
+    (3, {'missing rain': 1}, [2, 4])
     """
 
     frame: pd.DataFrame

@@ -13,9 +13,34 @@ _BAND_ARRAYS = ("estimate", "lower", "upper", "bias", "std_error")
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """An estimate and its confidence limits, one value a row.
+    """An estimate and its confidence limits, one value a row. It is frozen, and so are its arrays.
 
-    The limits surround `estimate - bias`, need not be symmetric, and always include the estimate.
+    Attributes
+    ----------
+    estimate : ndarray
+        The point estimate.
+    lower, upper : ndarray
+        The limits. They surround `estimate - bias`, need not be symmetric, and always include the estimate.
+    bias : ndarray
+        The estimated bias.
+    std_error : ndarray
+        The standard error.
+    confidence : float
+        The band's level.
+    simultaneous : bool
+        Whether the band holds at once at all the rows that it was asked for.
+    method : str
+        How it was made: "plugin", "printed" or "bootstrap".
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, datasets
+    >>> model = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0))
+    >>> band = model.band([0.2, 0.8], confidence=0.9)
+    >>> (band.lower < band.estimate) & (band.estimate < band.upper)
+    array([ True,  True])
+    >>> list(band.to_frame())
+    ['estimate', 'lower', 'upper', 'bias', 'std_error']
     """
 
     estimate: Array
@@ -32,12 +57,40 @@ class Band:
             getattr(self, name).setflags(write=False)
 
     def to_frame(self) -> pd.DataFrame:
+        """Put the arrays in a table.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `lower`, `upper`, `bias` and `std_error`.
+        """
         return pd.DataFrame({name: getattr(self, name) for name in _BAND_ARRAYS})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """A fit in words: `facts` by name, a table of `terms`, and the `warnings` that apply to it."""
+    """A fit in words. It prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    title : str
+        The estimator, its level and its response.
+    facts : dict
+        Counts and estimates, by name.
+    terms : DataFrame
+        Each term's effective degrees of freedom and lambda.
+    warnings : tuple of str
+        The fit's warnings, and what the diagnostics find wrong.
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, datasets
+    >>> summary = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0)).summary()
+    >>> summary.title
+    'QuantileSpline: the 0.9 quantile of y'
+    >>> summary.facts["rows"]
+    500
+    """
 
     title: str
     facts: dict[str, Any]
@@ -45,7 +98,13 @@ class Summary:
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that JSON can hold; an undefined number is None."""
+        """Convert to plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            The `title`, each fact, the `terms` and the `warnings`. An undefined number is None.
+        """
         terms = self.terms.astype(object).where(self.terms.notna(), None).to_dict("records")
         facts = {name: None if value != value else value for name, value in self.facts.items()}
         return {"title": self.title, **facts, "terms": terms, "warnings": list(self.warnings)}
@@ -64,6 +123,13 @@ class Summary:
     __repr__ = __str__
 
     def to_html(self) -> str:
+        """Render the summary for a web page.
+
+        Returns
+        -------
+        str
+            A fragment of HTML, with all text escaped.
+        """
         facts = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>" for k, v in self._rows())
         terms = self.terms.map(_text).to_html(index=False, border=0, escape=True)
         items = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)

@@ -13,13 +13,30 @@ from xqcvx.problems.quantile import QuantileProblem
 
 @dataclass(frozen=True)
 class CvxpyModel:
-    """A fit's convex problem, to read, change or solve. Name the solver: `problem.solve(solver="CLARABEL")`.
+    """A fit's convex problem, to read, change or solve. `QuantileSpline.to_cvxpy` returns one.
 
-    Attributes:
-        problem: the `cvxpy.Problem`. It is standardised, as solvers need; the rest is in the user's units.
-        objective: the objective, as an expression.
-        coef: the B-spline coefficients as an expression; for several levels, one column a level.
-        curve: X -> the curve at those rows, as an expression to use in constraints.
+    Name the solver, as cvxpy would otherwise choose OSQP, and check the problem's status.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        The problem. It is standardised, as solvers need; the rest is in the user's units.
+    objective : cvxpy.Expression
+        The objective.
+    coef : cvxpy.Expression
+        The B-spline coefficients; for several levels, one column a level.
+    curve : callable
+        From X to the curve at those rows, as an expression to use in constraints.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from xqcvx import QuantileSpline, datasets
+    >>> stated = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0)).to_cvxpy()
+    >>> pinned = cp.Problem(stated.problem.objective, [*stated.problem.constraints, stated.curve([0.5]) == 0.25])
+    >>> _ = pinned.solve(solver="CLARABEL")
+    >>> print(pinned.status, stated.curve([0.5]).value.round(3))
+    optimal [0.25]
     """
 
     problem: Any

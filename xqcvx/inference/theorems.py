@@ -20,16 +20,36 @@ _NODES = 12  # Gauss nodes a segment; exact for G(1) up to degree 11
 class Setting:
     """What the theorems need to know, true or estimated, in the user's units.
 
-    Attributes:
-        x: the covariate's sample. Its length is n.
-        knots: the breakpoints a = kappa_0 < ... < kappa_K = b.
-        quantile_function: (tau, x) -> q_Y(tau | x).
-        gamma: the tail index.
-        lam: lambda, or a function of tau that gives it.
-        location: x -> f(x), so that q_Y - f = h(x) q(tau). None means zero.
-        density: (tau, x) -> the density of Y at q_Y(tau | x), for the corrected formulas.
-            None means the tail formula (1 - tau) / (gamma (q_Y - f)).
-        degree, order: the paper's p and m.
+    Parameters
+    ----------
+    x : array-like
+        The covariate's sample. Its length is n.
+    knots : array-like
+        The breakpoints a = kappa_0 < ... < kappa_K = b.
+    quantile_function : callable
+        From (tau, x) to q_Y(tau | x).
+    gamma : float
+        The tail index, which must be positive.
+    lam : float or callable
+        Lambda, or a function of tau that gives it.
+    location : callable, optional
+        From x to f(x), so that q_Y - f = h(x) q(tau). The default is zero.
+    density : callable, optional
+        From (tau, x) to the density of Y at q_Y(tau | x), for the corrected formulas. The default is the tail
+        formula (1 - tau) / (gamma (q_Y - f)).
+    degree : int, default 3
+        The paper's p.
+    order : int, default 2
+        The paper's m.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from xqcvx import asymptotics
+    >>> x, knots = np.linspace(0, 1, 1000), np.linspace(0, 1, 11)
+    >>> setting = asymptotics.Setting(x, knots, lambda tau, x: (1 + x) / (1 - tau) ** 0.3, gamma=0.3, lam=0.1)
+    >>> setting.basis([0.5]).shape, setting.penalty.shape
+    ((1, 13), (13, 13))
     """
 
     x: Any
@@ -73,12 +93,23 @@ class Setting:
         return (self.knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
     def basis(self, x: Any) -> Array:
-        """B(x), one row a point."""
+        """Evaluate the B-splines.
+
+        Parameters
+        ----------
+        x : array-like
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_points, K + p)
+            B(x), one row a point.
+        """
         return self._spline.rows(self._unit(x)).to_csr().toarray()
 
     @cached_property
     def penalty(self) -> Array:
-        """P = D_m' R D_m."""
+        """The penalty's matrix, P = D_m' R D_m."""
         root = self._spline.l2_root(self.order)
         return root.T @ root * self._length ** (1 - 2 * self.order)
 
