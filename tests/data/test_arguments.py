@@ -118,3 +118,15 @@ def test_too_many_coefficients_are_refused_before_the_terms_are_built(monkeypatc
     table = np.random.default_rng(0).random((400, 6))
     with pytest.raises(ValueError, match=r"limit of 2,000 coefficients at smooth\(x3\)"):
         QuantileSpline(0.5, terms=[smooth(j, n_segments=500) for j in range(6)]).fit(table, Y)
+
+
+@pytest.mark.parametrize("lam", ["auto", "gacv"])
+def test_a_vast_weight_pins_the_curve_and_leaves_its_smoothing_and_band(lam, quiet):
+    x, y, far = np.r_[X, 0.5], np.r_[Y, 0.0], [0.1, 0.2, 0.8, 0.9]
+    plain, pinned = (QuantileSpline(0.8, lam=lam).fit(x, y, np.r_[np.ones(400), last]) for last in (1, 1e13))
+    assert pinned.predict([0.5])[0] == pytest.approx(0, abs=1e-6)
+    assert pinned.lam_ == pytest.approx(plain.lam_, rel=1e-4)
+    np.testing.assert_allclose(pinned.predict(far), plain.predict(far), atol=0.03)
+    np.testing.assert_allclose(pinned.band(far).std_error, plain.band(far).std_error, rtol=0.5)
+    with pytest.raises(ValueError, match="401 rows count as 1, too few"):
+        TailSpline(0.99).fit(x, y, np.r_[np.ones(400), 1e13])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from xqcvx import QuantileSpline, smooth
 from xqcvx.basis.design import Columns
 from xqcvx.basis.rows import SparseRows
+from xqcvx.estimators.base import fitted_model
 from xqcvx.problems.quantile import Dual
 from xqcvx.problems.smooth import ScaleProblem
 from xqcvx.solvers import interior_point
@@ -24,7 +25,9 @@ KINDS = {
 
 @pytest.fixture(params=KINDS)
 def solved(request, heavy_data):
-    problem = QuantileSpline(0.9, n_segments=10, **KINDS[request.param]).fit(*heavy_data(300))._problem([0.9])
+    problem = fitted_model(
+        QuantileSpline(0.9, n_segments=10, **KINDS[request.param]).fit(*heavy_data(300))
+    ).fit.problem([0.9])
     return problem, *solve_whole(problem, interior_point.solve_working_set)[:2]
 
 
@@ -64,7 +67,7 @@ def test_polishing_rescues_noisy_multipliers(solved):
 
 
 def test_a_broken_constraint_fails_even_at_a_lower_objective(heavy_data):
-    problem = QuantileSpline(0.9, **KINDS["constrained"]).fit(*heavy_data(300))._problem([0.9])
+    problem = fitted_model(QuantileSpline(0.9, **KINDS["constrained"]).fit(*heavy_data(300))).fit.problem([0.9])
     theta, dual, _ = solve_whole(
         replace(problem, constraints=problem.constraints[:0]), interior_point.solve_working_set
     )

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from xqcvx import QuantileSpline, factor, smooth
+from xqcvx.estimators.base import fitted_model
 from xqcvx.exceptions import SolverError
 from xqcvx.solvers import exact
 
@@ -106,7 +107,7 @@ def test_a_few_vast_responses_do_not_hide_the_rest(size):
 
 
 def test_a_ladder_with_vast_weights(heavy_data):
-    problem = QuantileSpline(0.95, knots=KNOTS, lam=0.1).fit(*heavy_data(3000))._problem([0.95])
+    problem = fitted_model(QuantileSpline(0.95, knots=KNOTS, lam=0.1).fit(*heavy_data(3000))).fit.problem([0.95])
     lowest = np.argmin(problem.response)
 
     def ladder(weight):

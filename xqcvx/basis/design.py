@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from xqcvx._messages import SEGMENTS
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.basis.margins import Margin
 from xqcvx.basis.rows import SparseRows, side_by_side

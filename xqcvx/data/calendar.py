@@ -1,12 +1,12 @@
 """What the dates of a record say about how many observations make a year, and in which seasons."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from xqcvx._messages import PER_YEAR
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.columns import Table
 from xqcvx.data.schema import Covariate

@@ -1,10 +1,10 @@
 """The standardised training data."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from xqcvx._runtime import cached_property
 from xqcvx._sequences import golden
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns, Design
@@ -45,6 +45,18 @@ class Sample:
     def effective_size(self) -> float:
         """The number of equally weighted rows that carry as much information (Kish)."""
         return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
+    @property
+    def is_dominated(self) -> bool:
+        """Whether a few rows have nearly all the weight, as when a vast one pins the curve."""
+        return self.effective_size < min(10, len(self) / 10)
+
+    def undominated(self) -> tuple["Sample", float]:
+        """A sample that can show smoothness and noise, and the unit of its weights. Pins become ordinary rows."""
+        if not self.is_dominated:
+            return self, 1.0
+        weights = np.minimum(self.weights, np.sort(self.weights)[-max(len(self) // 10, 1)])
+        return replace(self, weights=weights / weights.mean()).with_rows(self.rows), float(weights.mean())
 
     @property
     def n_groups(self) -> int | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from scipy import linalg, sparse
 
+from xqcvx._runtime import GLOBAL_STATE
 from xqcvx.fitted.model import FittedModel
 from xqcvx.models.base import Fit
 from xqcvx.problems.quantile import QuantileProblem
@@ -47,7 +48,8 @@ class CvxpyModel:
 
 def state(model: FittedModel[Fit], problem: QuantileProblem, n_levels: int | None) -> CvxpyModel:
     """With `n_levels`, the problem's coefficients are those of so many curves, one after another."""
-    import cvxpy as cp
+    with GLOBAL_STATE:
+        import cvxpy as cp
 
     statement, width = problem.to_cvxpy(), len(model.design.transform)
     columns = [model.coefficients(statement.coefficients[j * width :][:width]) for j in range(n_levels or 1)]

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.basis.bspline import SplineBasis
 from xqcvx.inference import hill

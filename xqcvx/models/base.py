@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xqcvx._messages import PLUG_IN, Message, Note
+from xqcvx._messages import PLUG_IN, QUANTILE_SPLINE, Message, Note
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.data.response import Response
@@ -31,6 +31,14 @@ def rows_needed(what: str) -> ValueError:
         f"{what} needs the training rows, and this model was saved without them. "
         + Message("Use the original fit, or one saved with data=True.", "Use a model that was saved with its data.")
     )
+
+
+def refuse_dominated(sample: Sample) -> None:
+    if sample.is_dominated:
+        raise ValueError(
+            f"The weights are so uneven that the {len(sample):,} rows count as {sample.effective_size:.2g}, too few "
+            "for a tail. Lower the largest weights, or use " + QUANTILE_SPLINE + "."
+        )
 
 
 @dataclass(frozen=True)

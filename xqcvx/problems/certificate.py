@@ -16,15 +16,20 @@ class Certificate:
     Rounding leaves the dual point slightly infeasible. Where no l2 penalty absorbs that, the bound is
     over the curves whose standardised coefficients differ from the fit's by at most 1 plus its largest.
 
-    Attributes:
-        objective: the objective at the fitted coefficients, on all rows. A row of vast weight that
-            the curve meets to rounding error adds nothing.
-        duality_gap: the objective less a lower bound from a dual point.
-        certified: whether the gap is within 1e-8 of the objective (or rounding error, for an
-            objective near zero), is small beside the lightest rows that matter, and the constraints hold.
-        n_above, n_on, n_below: the counts of rows above, on and below the curve.
-        solver: the route that gave the answer.
-        fallback: why the fast route was abandoned, if it was.
+    Attributes
+    ----------
+    objective : float
+        The objective at the fitted coefficients, on all rows.
+    duality_gap : float
+        The objective less a lower bound from a dual point.
+    certified : bool
+        Whether the gap is within the tolerance of docs/solvers.md, and the constraints hold.
+    n_above, n_on, n_below : int
+        The counts of rows above, on and below the curve.
+    solver : str
+        The route that gave the answer.
+    fallback : str or None
+        Why the fast route was abandoned, if it was.
     """
 
     objective: float

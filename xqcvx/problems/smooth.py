@@ -24,7 +24,7 @@ def negative_log_density(excess: Array, log_scale: Array, index: Array) -> Array
     """Of the generalized Pareto distribution; infinite beyond the end of a bounded tail."""
     t = excess * np.exp(np.minimum(-log_scale, 200.0))
     w = index * t
-    inside = w > -1
+    inside = (w > -1) & (log_scale > -200.0)  # past the guard against overflow the loss would fall without end
     return np.where(inside, log_scale + (1 + index) * t * log_ratio(np.where(inside, w, 0.0)), np.inf)
 
 

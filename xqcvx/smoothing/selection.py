@@ -1,6 +1,6 @@
 """A quantile curve with the lambdas that a rule chooses: marginal likelihood, GACV or cross-validation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -37,6 +37,11 @@ def fit_curve(sample: Sample, level: float, rule: Rule, n_jobs: int | None = Non
     free = np.flatnonzero(undecided)
     if len(free) == 0:
         return solve_curve(sample, level, lams, method.solver)
+    if sample.is_dominated:
+        ordinary, unit = sample.undominated()
+        choice = fit_curve(ordinary, level, replace(rule, lams=rule.lams / unit), n_jobs)
+        paths = (replace(path, lams=path.lams * unit) for path in choice.paths)
+        return solve_curve(sample, level, choice.lams * unit, method.solver).chosen_by(choice.criterion, paths)
     if rule.name == "auto" and not design.is_l1.any():
         return fit_by_evidence(sample, level, lams, free, method)
     if rule.name == "gacv":

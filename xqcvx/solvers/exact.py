@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from xqcvx._messages import Message
 from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
 from xqcvx.basis.rows import SparseRows
@@ -87,7 +88,9 @@ def _solve_weighted(problem: QuantileProblem, solver: str, start: Array | None, 
         return solution
     raise SolverError(
         f"The fit could not be certified: {'; '.join(dict.fromkeys([failures[0], failures[-1]]))}. "
-        "The problem is badly conditioned; use fewer segments, a lower degree or order, or a less extreme lam."
+        "The problem is badly conditioned; use "
+        + Message("fewer segments, a lower degree or order, a larger lam,", "fewer --segments, a larger --lam,")
+        + " or a narrower range of weights."
     )
 
 

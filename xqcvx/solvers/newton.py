@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from xqcvx._messages import CONSTANT_INDEX, THRESHOLD
 from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.exceptions import SolverError
@@ -74,6 +75,6 @@ def solve_smooth(problem: SmoothProblem, start: Array, solver: str = "auto") -> 
     if not certificate.certified:
         raise SolverError(
             f"A smooth curve of the fit could not be certified (Clarabel's status {status}, duality gap "
-            f"{certificate.duality_gap:.1e}); try a lower threshold or index='constant'."
+            f"{certificate.duality_gap:.1e}); try a lower " + THRESHOLD + " or " + CONSTANT_INDEX + "."
         )
     return Solution(theta, certificate)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from xqcvx._runtime import compiled
+from xqcvx._sequences import golden
 from xqcvx._types import Array
 from xqcvx.problems.quantile import Dual, QuantileProblem
 
@@ -89,7 +90,7 @@ def sides(problem: QuantileProblem, residuals: Array, margin: float, thinning: i
 
 def _spread_sample(n: int, size: int) -> Array:
     """Rows at golden-ratio steps, which no period in the data can line up with."""
-    return np.sort((np.arange(size) * 0.6180339887498949 % 1.0 * n).astype(np.intp))
+    return np.sort((golden(np.arange(size)) * n).astype(np.intp))
 
 
 @compiled

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from xqcvx._messages import PLUG_IN, TAIL_SPLINE, Note
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.basis.design import MAX_COEFFICIENTS
 from xqcvx.basis.margins import Levels
@@ -61,11 +61,16 @@ class QuantileFit(Fit):
 
     @cached_property
     def density(self) -> Array:
-        return density_at_curve(self.sample, self.curve.residuals(self.sample), self.curve.level, self.rule.method)
+        return density_at_curve(
+            self.sample.undominated()[0], self.curve.residuals(self.sample), self.curve.level, self.rule.method
+        )
 
     @cached_property
     def errors(self) -> CurveErrors:
-        return self.saved_errors or plug_in_errors(self.sample, [self.curve], [self.density])
+        if self.saved_errors:
+            return self.saved_errors
+        sample, unit = self.sample.undominated()
+        return plug_in_errors(sample, [replace(self.curve, lams=self.curve.lams / unit)], [self.density])
 
     def evaluate(self, points: Array, target: Target) -> Array:
         return self.at(1 - target.tail).curve.at(self.design.rows(points))

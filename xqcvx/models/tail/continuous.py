@@ -1,10 +1,10 @@
 """The distribution of a response without a point mass at its foot: two halves that meet at the median."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample
 from xqcvx.exceptions import ApproximationWarning, warn

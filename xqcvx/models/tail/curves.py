@@ -6,11 +6,11 @@ on evidence. So the tail borrows its shape from the bulk, where the data are.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.basis.rows import SparseRows
 from xqcvx.data.sample import Sample

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from xqcvx._messages import Message, Note
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.constant_regions import ConstantRegion, constants_at, varying_rows
 from xqcvx.data.response import Response
@@ -19,7 +19,7 @@ from xqcvx.inference import shapes, stability
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.stability import Inflation, pareto_error
-from xqcvx.models.base import ExtrapolatingFit, solver_facts
+from xqcvx.models.base import ExtrapolatingFit, refuse_dominated, solver_facts
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.tail.continuous import Continuous, Half
 from xqcvx.models.tail.curves import TailCurves, standardised
@@ -55,6 +55,7 @@ class TailFit(ExtrapolatingFit):
     @classmethod
     def fit(cls, sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs: int | None) -> "TailFit":
         shapes.shaped_blocks(sample.design)
+        refuse_dominated(sample)
         if np.ptp(sample.response) == 0:
             raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
         regions, ties, floor, continuous, curves = fit_tail(sample, how, tails, n_jobs)

@@ -11,6 +11,7 @@ from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
 from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
 from xqcvx.inference import hill, shapes
+from xqcvx.models.base import refuse_dominated
 from xqcvx.models.tail import TailTuning
 from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs
 from xqcvx.models.weissman.model import WeissmanFit
@@ -38,6 +39,7 @@ def fit_weissman(
     sample: Sample, tail: float, rule: Rule, options: LadderOptions, response: Response, n_jobs: int | None
 ) -> tuple[WeissmanFit, list[Note]]:
     shapes.shaped_blocks(sample.design)
+    refuse_dominated(sample)
     n, offset = len(sample), options.offset
     k = hill.default_k(n) if options.k is None or isinstance(options.k, str) else options.k
     tails = checked_tails(n, k, offset, options.centred)

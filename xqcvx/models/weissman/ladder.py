@@ -1,12 +1,11 @@
 """Quantile curves on a ladder of levels, and their Hill index."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from xqcvx._messages import TABLE, K, python_only
-from xqcvx._runtime import parallel_map
+from xqcvx._runtime import cached_property, parallel_map
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample, representative
 from xqcvx.inference import hill

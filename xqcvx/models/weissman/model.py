@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xqcvx._messages import TAIL_SPLINE, K, Message
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.response import Response
 from xqcvx.inference import hill, theorems
