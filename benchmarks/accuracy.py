@@ -1,18 +1,17 @@
 """TailSpline's error and the coverage of its 95% bands, on problems with known quantiles."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, covered, replicate, show
-from problems import GRID, HELD_OUT, TUNING, arena_problem, load_arena
+from arena.arena import REPLICATES, SCENARIOS
+from common import HERE, arguments, covered, replicate, show
+from problems import GRID, HELD_OUT, TUNING
 
 from xqcvx import TailSpline
 
 LEVELS = (0.99, 0.999)
-PEER_SAMPLES = 40
 
 
 def measure(problem: Any, seed: int) -> list[dict[str, Any]]:
@@ -30,10 +29,6 @@ def measure(problem: Any, seed: int) -> list[dict[str, Any]]:
     return rows
 
 
-def measure_in_arena(folder: Path, name: str, seed: int) -> list[dict[str, Any]]:
-    return measure(arena_problem(folder, name), seed)
-
-
 def summarise(draws: pd.DataFrame) -> pd.DataFrame:
     groups = draws.groupby(["problem", "n", "level"], sort=False)
     table = groups[["coverage", "simultaneous"]].mean()
@@ -49,19 +44,18 @@ def report(title: str, table: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--arena", type=Path, help="score this folder's problems (arena.py, peers.csv), not our own")
+    parser.add_argument("--further", action="store_true", help="score problems.py, which has no peers, not the arena")
     args = parser.parse_args()
     seeds = range(args.samples)
-    if not args.arena:
+    if args.further:
         for title, problems in (("Problems used in tuning", TUNING), ("Held-out problems", HELD_OUT)):
             draws = pd.concat(replicate(p.name, partial(measure, p), seeds, args.jobs) for p in problems)
             report(title, summarise(draws))
         return
-    names = [problem.name for problem in load_arena(args.arena).SCENARIOS]
-    draws = pd.concat(replicate(name, partial(measure_in_arena, args.arena, name), seeds, args.jobs) for name in names)
-    peers = pd.read_csv(args.arena / "peers.csv", dtype={"level": str})
+    draws = pd.concat(replicate(p.name, partial(measure, p), seeds, args.jobs) for p in SCENARIOS)
+    peers = pd.read_csv(HERE / "arena" / "peers.csv", dtype={"level": str})
     best = peers.groupby(["scenario", "level"])["median_error"].min()
-    ours = draws[draws["seed"] < PEER_SAMPLES].groupby(["problem", "level"], sort=False)["error"].median()
+    ours = draws[draws["seed"] < REPLICATES].groupby(["problem", "level"], sort=False)["error"].median()
     table = summarise(draws)
     table.insert(3, "error / evgam's", ours.to_numpy() / best[ours.index].to_numpy())
     report("The arena", table)

@@ -31,7 +31,7 @@ def arguments(description: str | None, samples: int = 200) -> argparse.ArgumentP
 @cache
 def _cache_folder() -> Path:
     """One for each state of the code, so that a stale result is never reused."""
-    sources = sorted([*Path(xqcvx.__file__).parent.rglob("*.py"), *HERE.glob("*.py")])
+    sources = sorted([*Path(xqcvx.__file__).parent.rglob("*.py"), *HERE.glob("*.py"), *HERE.glob("arena/*.py")])
     folder = HERE / ".cache" / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     folder.mkdir(parents=True, exist_ok=True)
     return folder

@@ -1,17 +1,16 @@
 """The coverage of the paper's estimators' 95% bands: corrected, as printed, and by the bootstrap."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from arena.arena import GRID, SCENARIOS
 from common import arguments, covered, replicate, show
-from problems import GRID, PAPER_A, Problem, arena_problem, wave
 
 from xqcvx import QuantileSpline, WeissmanSpline
 
-PARETO = Problem("Pareto scale", 2000, lambda u, x: np.sqrt(np.exp(wave(x))) / (1 - u) ** 0.3)
+PROBLEMS = [problem for name in ("pareto-scale", "paper-a") for problem in SCENARIOS if problem.name == name]
 BOOTSTRAP_SAMPLES = 40
 CASES = {
     "QuantileSpline(0.5)": (QuantileSpline(0.5), ["plugin"]),
@@ -23,8 +22,7 @@ CASES = {
 }
 
 
-def measure(problem: Any, arena: Path | None, seed: int) -> list[dict[str, Any]]:
-    problem = arena_problem(arena, problem) if arena else problem
+def measure(problem: Any, seed: int) -> list[dict[str, Any]]:
     x, y = problem.sample(seed)
     rows = []
     for name, (model, methods) in CASES.items():
@@ -44,14 +42,9 @@ def measure(problem: Any, arena: Path | None, seed: int) -> list[dict[str, Any]]
 
 
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--arena", type=Path, help="draw the samples from this folder's arena.py")
-    args = parser.parse_args()
-    problems = ["pareto-scale", "paper-a"] if args.arena else [PARETO, PAPER_A]
-    draws = pd.concat(
-        replicate(f"bands {getattr(p, 'name', p)}", partial(measure, p, args.arena), range(args.samples), args.jobs)
-        for p in problems
-    )
+    args = arguments(__doc__).parse_args()
+    seeds = range(args.samples)
+    draws = pd.concat(replicate(f"bands {p.name}", partial(measure, p), seeds, args.jobs) for p in PROBLEMS)
     groups = draws.groupby(["problem", "estimator", "band"], sort=False)
     table = groups[["coverage", "simultaneous", "undefined"]].mean()
     table.insert(1, "its error", groups["coverage"].sem())

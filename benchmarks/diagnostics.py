@@ -9,9 +9,10 @@ import warnings
 
 import numpy as np
 from scipy import signal, special, stats
-from xqcvx.estimators.diagnostics import findings
 
 from xqcvx import TailSpline, WeissmanSpline
+from xqcvx.estimators.base import fitted_model
+from xqcvx.fitted.findings import findings
 
 ROWS = 2000
 KINDS = {
@@ -70,7 +71,7 @@ def main(samples):
             x = np.arange(ROWS) % 200 / 200 if serial else rng.uniform(size=ROWS)
             model.fit(x, draw(rng, x), groups=np.arange(ROWS) // 40 if serial else None)
             start = time.process_time()
-            text = " ".join(findings(model))
+            text = " ".join(findings(fitted_model(model)))
             seconds += time.process_time() - start
             counts += [bool(text), *(phrase in text for phrase in KINDS.values())]
         print(f"{name:36}{''.join(f'{count:7}' for count in counts)}{seconds / samples:9.2f}", flush=True)

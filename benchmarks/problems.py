@@ -1,17 +1,12 @@
 """Simulated problems with known conditional quantiles, on x in [0, 1]."""
 
-import importlib.util
-import sys
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
-
-from xqcvx.datasets import paper_quantile
 
 GRID = np.arange(2, 99) / 100
 
@@ -67,18 +62,3 @@ HELD_OUT = [
     Problem("GEV, index crosses zero", 5000, lambda u, x: wave(x) + stats.genextreme.ppf(u, 0.2 - 0.4 * x)),
     Problem("normal, large", 50_000, lambda u, x: wave(2 * x) + np.exp(-x) * stats.norm.ppf(u)),
 ]
-PAPER_A = Problem("model (a)", 1000, lambda u, x: paper_quantile(x, u))
-
-
-def load_arena(folder: Path) -> Any:
-    """The module arena.py of an outside collection of problems, beside which peers.csv holds evgam's scores."""
-    if "arena" not in sys.modules:
-        specification = importlib.util.spec_from_file_location("arena", folder / "arena.py")
-        assert specification and specification.loader
-        sys.modules["arena"] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(sys.modules["arena"])
-    return sys.modules["arena"]
-
-
-def arena_problem(folder: Path, name: str) -> Any:
-    return next(problem for problem in load_arena(folder).SCENARIOS if problem.name == name)
