@@ -51,17 +51,24 @@ def test_folds_are_balanced_and_never_split_a_group(heavy_data):
     assert set(grouped) == set(range(5))
 
 
-@pytest.mark.parametrize("noise", [0.003, 0.7])
+# In loud noise about 9 of the 43 coefficients are needed, so a good penalty leaves sqrt(9 / 43) of the unpenalised
+# error. In faint noise most are, and it can only break even. Over three samples these ratios vary by about 0.07.
+@pytest.mark.parametrize(("noise", "most"), [(0.003, 1.25), (0.7, 0.75)])
 @pytest.mark.parametrize(
     ("lam", "penalty"), [("auto", "l2"), ("gacv", "l2"), ("cv", "l2"), ("gacv", "l1"), ("cv", "l1")]
 )
-def test_the_search_range_adapts_to_the_noise(lam, penalty, noise):
-    x, y = wave(600, noise)
-    model = QuantileSpline(0.5, lam=lam, penalty=penalty).fit(x, y)
-    path = model.smoothing_path_
-    assert 1.01 * path["lam"].min() < model.lam_ < path["lam"].max() / 1.01
-    # An unpenalised fit, with its 43 coefficients, would be off by about 0.36 times the noise.
-    assert np.sqrt(np.mean((model.predict(x) - np.sin(7 * x)) ** 2)) < 0.4 * noise
+def test_the_chosen_penalty_adapts_to_the_noise(lam, penalty, noise, most):
+    errors = []
+    for seed in range(3):
+        x, y = wave(600, noise, seed)
+        model = QuantileSpline(0.5, lam=lam, penalty=penalty).fit(x, y)
+        path = model.smoothing_path_
+        assert model.lam_ < path["lam"].max() / 1.01
+        # The roughest curve on offer may win only if there is hardly a rougher one.
+        assert model.lam_ > 1.01 * path["lam"].min() or path["df"].max() > 0.95 * 43
+        errors.append([fit.predict(x) - np.sin(7 * x) for fit in (model, QuantileSpline(0.5, lam=0).fit(x, y))])
+    chosen, unpenalised = np.linalg.norm(errors, axis=(0, 2))
+    assert chosen < most * unpenalised
 
 
 @pytest.mark.parametrize("lam", ["auto", "cv"])
