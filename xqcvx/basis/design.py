@@ -163,23 +163,40 @@ class Design:
 
 @dataclass(frozen=True)
 class Columns:
-    """The matrix Z T, kept as its two factors."""
+    """The matrix Z T, kept as its two factors. If it `is_dense`, the rows hold the product and T is the identity."""
 
     rows: SparseRows
     transform: Array
+    is_dense: bool = False
+
+    def multiplied_out(self) -> "Columns":
+        size = self.transform.shape[1]
+        return Columns(
+            SparseRows(np.tile(np.arange(size, dtype=np.uint32), (len(self.rows), 1)), self.dense(), size),
+            np.eye(size),
+            True,
+        )
 
     def __matmul__(self, theta: Array) -> Array:
         return self.rows @ (self.transform @ theta)
 
     def dense(self) -> Array:
-        return self.rows @ self.transform
+        return self.rows.values if self.is_dense else self.rows @ self.transform
 
     def weighted_sum(self, weights: Array) -> Array:
         return self.rows.weighted_sum(weights) @ self.transform
 
     def gram(self, weights: Array, other: "Columns | None" = None) -> Array:
         """(ZT)' diag(weights) (ZT), with another transform of the same rows on the right if given."""
-        return self.transform.T @ self.rows.gram(weights) @ (other or self).transform
+        other = other or self
+        if not (self.is_dense or other.is_dense):
+            return self.transform.T @ self.rows.gram(weights) @ other.transform
+        if not self.is_dense:
+            return other.gram(weights, self).T
+        used = slice(None) if weights.all() else np.flatnonzero(weights)
+        if other.is_dense:
+            return (self.rows.values[used].T * weights[used]) @ other.rows.values[used]
+        return (other.rows.to_csr().T @ (self.rows.values * weights[:, None])).T @ other.transform
 
     def group_sums(self, weights: Array, groups: Array) -> Array:
         return self.rows.group_sums(weights, groups, int(groups.max()) + 1) @ self.transform

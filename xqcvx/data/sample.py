@@ -1,6 +1,7 @@
 """The standardised training data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from xqcvx._types import Array
 from xqcvx.basis.design import Columns, Design
 from xqcvx.basis.rows import SparseRows
 from xqcvx.data.arrays import distinct_rows
+
+_WIDE = 16  # non-zeros in a row
+_MOST_DENSE = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,25 @@ class Sample:
 
     @property
     def columns(self) -> Columns:
-        return self.columns_of(self.design)
+        return Columns(self.rows, self.design.transform)
+
+    @cached_property
+    def _dense_columns(self) -> list[tuple[Design, Columns]]:
+        return []
 
     def columns_of(self, design: Design) -> Columns:
-        """For a design that keeps some of this one's coordinates."""
-        return Columns(self.rows, design.transform)
+        """For a design that keeps some of this one's coordinates. If they are few, a dense matrix is the quicker."""
+        columns, width = Columns(self.rows, design.transform), self.rows.values.shape[1]
+        if width < _WIDE or design.size > 3 * width or design.size * len(self) > _MOST_DENSE:
+            return columns
+        for known, dense in self._dense_columns:
+            if known is design or known.equals(design):
+                return dense
+        self._dense_columns.append((design, dense := columns.multiplied_out()))
+        return dense
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_dense_columns"}
 
     @cached_property
     def gram(self) -> Array:

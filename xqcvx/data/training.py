@@ -1,7 +1,7 @@
 """From the arguments of `fit` to a standardised sample, and all that is needed to come back from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,10 @@ MAX_ROWS = 20_000_000
 
 @dataclass(frozen=True)
 class Training:
-    """`terms` has the request behind each block. `calendar` holds the rows' dates, if a covariate is a date."""
+    """`terms` has the request behind each block. `calendar` holds the rows' dates, if a covariate is a date.
+
+    The terms were `searched` for, pairs included, or else given.
+    """
 
     terms: tuple[Term, ...]
     schema: Schema
@@ -33,6 +36,19 @@ class Training:
     sample: Sample
     calendar: Calendar | None
     notes: tuple[Note, ...]
+    searched: bool = False
+
+    @property
+    def is_never_negative(self) -> bool:
+        return bool((np.sign(self.response.scale) * (self.sample.response - self.response.to_standard(0.0)) >= 0).all())
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of the standardised response: zero on one side, if y is never negative."""
+        zero = self.response.to_standard(0.0)
+        if not self.is_never_negative:
+            return -np.inf, np.inf
+        return (-np.inf, zero) if self.response.is_mirrored else (zero, np.inf)
 
 
 @dataclass(frozen=True)
@@ -77,3 +93,8 @@ class Records:
         schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(layout.covariates))
         dates = (Calendar.of(table.columns[c.position], self.used) for c in schema.covariates if c.kind == "date")
         return Training(tuple(layout.terms), schema, self.response, sample, next(dates, None), notes)
+
+    def reconsidered(self, first: Training, terms: Sequence[Term], defaults: Term, searched: bool) -> Training:
+        """With the terms that a look at `first` chose. What that had to drop is still reported."""
+        second = first if tuple(terms) == first.terms else self.training(terms, defaults, warp=True)
+        return replace(second, notes=tuple(dict.fromkeys((*first.notes, *second.notes))), searched=searched)

@@ -18,7 +18,6 @@ from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
 from xqcvx.data.checks import check_choice, check_count, check_level
-from xqcvx.data.layout import requested_terms
 from xqcvx.data.response import read_response, read_weights
 from xqcvx.data.training import Records, Training
 from xqcvx.exceptions import warn
@@ -54,10 +53,8 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         """Refuse bad arguments before any work is done."""
         raise NotImplementedError
 
-    def _training(self, records: Records, defaults: Smooth) -> Training:
-        return records.training(requested_terms(records.table, self.terms), defaults)
-
-    def _fit(self, training: Training, rule: Rule) -> tuple[FitType, list[Note]]:
+    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, FitType, list[Note]]:
+        """`defaults` carries the spline settings."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -95,10 +92,8 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
             raise ValueError(f"n_jobs must be None or a whole number other than 0, not {self.n_jobs!r}.")
         defaults, lower_tail = self._spline_settings(), self._mirrors_lower_tail and level < 0.5
         with single_threaded():
-            training = self._training(Records.of(X, y, sample_weight, groups, lower_tail), defaults)
-            self._fitted, notes = finish(
-                type(self).__name__, level, training, *self._fit(training, self._rule(training))
-            )
+            records = Records.of(X, y, sample_weight, groups, lower_tail)
+            self._fitted, notes = finish(type(self).__name__, level, *self._fit(records, defaults))
         for category, message in notes:
             warn(message, category)
         return self

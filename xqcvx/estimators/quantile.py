@@ -9,15 +9,16 @@ from scipy import sparse
 from xqcvx._messages import Note
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
+from xqcvx.basis.smooth import Smooth
 from xqcvx.data.checks import check_levels
-from xqcvx.data.training import Training
+from xqcvx.data.layout import requested_terms
+from xqcvx.data.training import Records, Training
 from xqcvx.estimators.base import SplineEstimator
 from xqcvx.fitted import statement
 from xqcvx.fitted.statement import CvxpyModel
 from xqcvx.models.quantile import QuantileFit, fit_quantile
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.approximation import irls_settings
-from xqcvx.smoothing.selection import Rule
 from xqcvx.solvers.irls import IRLS
 
 
@@ -99,9 +100,10 @@ class QuantileSpline(SplineEstimator[QuantileFit]):
     def _check_settings(self) -> None:
         irls_settings(self.solver)
 
-    def _fit(self, training: Training, rule: Rule) -> tuple[QuantileFit, list[Note]]:
-        irls = irls_settings(self.solver)
-        return fit_quantile(training.sample, float(self.quantile), rule, irls, training.response, self.n_jobs)
+    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, QuantileFit, list[Note]]:
+        training = records.training(requested_terms(records.table, self.terms), defaults)
+        rule, irls = self._rule(training), irls_settings(self.solver)
+        return training, *fit_quantile(training.sample, float(self.quantile), rule, irls, records.response, self.n_jobs)
 
     @property
     def certificate_(self) -> Certificate:

@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._messages import THRESHOLD, Note
+from xqcvx.basis.optional import optional
+from xqcvx.basis.smooth import Smooth
+from xqcvx.basis.term import Terms
 from xqcvx.data.checks import check_choice, check_level
-from xqcvx.data.training import Training
+from xqcvx.data.layout import requested_terms
+from xqcvx.data.training import Records, Training
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.models.tail import TailFit, TailMethod, TailTuning, fit_notes
+from xqcvx.models.tail import SearchTuning, TailFit, TailMethod, TailTuning, choose_structure, fit_notes, refuse_unfit
 from xqcvx.problems.certificate import Certificate
-from xqcvx.smoothing.selection import Rule
 
 _MOST_THRESHOLDS = 10
+_OFF = (None, "none", False)
 
 
 class TailSpline(ExtrapolatingEstimator[TailFit]):
@@ -71,6 +75,8 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         *,
         threshold: Any = "auto",
         index: str = "smooth",
+        interactions: str | None = "auto",
+        transform: str | None = "auto",
         terms: Any = None,
         n_segments: int = 40,
         knots: Any = "auto",
@@ -84,6 +90,8 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         self.quantile = quantile
         self.threshold = threshold
         self.index = index
+        self.interactions = interactions
+        self.transform = transform
         self.terms = terms
         self.n_segments = n_segments
         self.knots = knots
@@ -97,6 +105,8 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
     def _check_settings(self) -> None:
         check_choice(self.index, "index", ("smooth", "constant"))
         check_choice(self.solver, "solver", ("auto", "clarabel"))
+        check_choice(self.interactions, "interactions", ("auto", *_OFF))
+        check_choice(self.transform, "transform", ("auto", "log", *_OFF))
         self._tails()
 
     def _tails(self) -> list[float] | None:
@@ -111,10 +121,22 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
             )
         return tails
 
-    def _fit(self, training: Training, rule: Rule) -> tuple[TailFit, list[Note]]:
-        how = TailMethod(rule, self.index == "smooth", TailTuning())
-        fit = TailFit.fit(training.sample, how, self._tails(), self.n_jobs)
-        return fit, list(fit_notes(fit, training.response))
+    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, TailFit, list[Note]]:
+        terms = requested_terms(records.table, self.terms)
+        training = records.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
+        refuse_unfit(training.sample)
+        transform, pairs = None if self.transform in _OFF else self.transform, self.interactions not in _OFF
+        structure = choose_structure(training, transform, pairs, SearchTuning())
+        training = records.reconsidered(training, structure.terms, defaults, structure.searched)
+        how = TailMethod(self._rule(training), structure.link, self.index == "smooth", TailTuning())
+        limits = training.limits if transform else (-np.inf, np.inf)
+        fit = TailFit.fit(training.sample, how, self._tails(), limits, self.n_jobs)
+        return training, fit, list(fit_notes(fit, records.response))
+
+    @property
+    def terms_(self) -> Terms:
+        """The terms in use, which can be passed as `terms`. An empty sum means that no column matters."""
+        return self._model.terms
 
     @property
     def thresholds_(self) -> pd.DataFrame:

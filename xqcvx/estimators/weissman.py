@@ -9,13 +9,14 @@ import pandas as pd
 from xqcvx._messages import Note
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
+from xqcvx.basis.smooth import Smooth
 from xqcvx.data.checks import check_choice, check_count, check_level
-from xqcvx.data.training import Training
+from xqcvx.data.layout import requested_terms
+from xqcvx.data.training import Records, Training
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.models.weissman import LadderOptions, WeissmanFit, fit_weissman
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.approximation import irls_settings
-from xqcvx.smoothing.selection import Rule
 from xqcvx.solvers.irls import IRLS
 
 if TYPE_CHECKING:
@@ -149,8 +150,9 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
         if self.xi_threshold is not None and not (isinstance(self.xi_threshold, Real) and self.xi_threshold > 0):
             raise ValueError(f"xi_threshold must be a positive number such as 30, not {self.xi_threshold!r}.")
 
-    def _fit(self, training: Training, rule: Rule) -> tuple[WeissmanFit, list[Note]]:
-        response, base = training.response, self.base_quantile
+    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, WeissmanFit, list[Note]]:
+        training = records.training(requested_terms(records.table, self.terms), defaults)
+        response, base, rule = records.response, self.base_quantile, self._rule(training)
         options = LadderOptions(
             k=self.k,
             offset=2 if self.offset is None else self.offset,
@@ -162,7 +164,9 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
             xi_threshold=self.xi_threshold,
             irls=irls_settings(self.solver),
         )
-        return fit_weissman(training.sample, response.tail(float(self.quantile)), rule, options, response, self.n_jobs)
+        return training, *fit_weissman(
+            training.sample, response.tail(float(self.quantile)), rule, options, response, self.n_jobs
+        )
 
     @property
     def k_(self) -> int:

@@ -34,6 +34,8 @@ def findings(model: Model) -> list[str]:
         }
         if len(beyond.sample) >= _FEWEST_ROWS:
             checks["the assumptions on the index"] = lambda: model.fit.assumption_findings(beyond.inflation)
+        if not model.searched:
+            checks["the terms"] = lambda: model.fit.structure_findings(model.schema)
         for name, check in checks.items():
             try:
                 found.extend(check())

@@ -12,6 +12,7 @@ from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Levels
+from xqcvx.basis.term import Terms
 from xqcvx.data.calendar import Calendar
 from xqcvx.data.checks import check_level, check_levels
 from xqcvx.data.response import Response
@@ -32,6 +33,7 @@ FitType = TypeVar("FitType", bound=Fit, covariant=True)
 class FittedModel(Generic[FitType]):
     """`name` is the estimator's, and `calendar` holds the rows' dates if a covariate is one.
 
+    `terms` are those in use, as a user would write them; they were `searched` for, or else given.
     It is replaced whole, so a failed refit changes nothing. One without its rows keeps its `saved_summary`.
     """
 
@@ -43,6 +45,8 @@ class FittedModel(Generic[FitType]):
     fit: FitType
     calendar: Calendar | None
     warnings: tuple[str, ...]
+    terms: Terms
+    searched: bool
     saved_summary: Summary | None = None
 
     @property
@@ -172,9 +176,19 @@ def finish(
             "so the bands are too narrow and the curve may be too rough. "
         )
         notes.append(Note(DependenceWarning, cause + remedy))
+    terms = Terms(tuple(term for term, block in zip(training.terms, sample.design.blocks, strict=True) if block.size))
     warnings = tuple(note.message for note in notes)
     return FittedModel(
-        name, level, training.schema, training.response, support, fit, training.calendar, warnings
+        name,
+        level,
+        training.schema,
+        training.response,
+        support,
+        fit,
+        training.calendar,
+        warnings,
+        terms,
+        training.searched,
     ), notes
 
 

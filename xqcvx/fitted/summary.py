@@ -25,6 +25,10 @@ def summarise(model: FittedModel[Any]) -> Summary:
         labels = [block.label for block in model.design.blocks]
         lams = pd.Series(model.named_lams(), dtype=float).reindex(labels).replace(np.inf, np.nan).to_numpy()
         terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": lams})
+        if left_out := [model.schema.covariates[j].name for j in np.flatnonzero(~model.design.in_use)]:
+            facts["left_out"] = left_out
+        if model.searched:
+            facts["chosen_terms"] = [block.label for block in model.design.blocks if block.size] or ["none"]
         facts |= fit.facts(model.response, model.tail)
         found = findings(model) if isinstance(fit, ExtrapolatingFit) else []
     title = f"{model.name}: the {model.level:.10g} quantile of {model.response.name}"

@@ -13,15 +13,17 @@ from xqcvx.data.sample import Sample
 class Target:
     """What to estimate at each point: a "quantile", the "shortfall" beyond it, or the tail "index".
 
-    `tail` is the probability above the quantile: a number, or one for each point.
+    `tail` is the probability above the quantile: a number, or one for each point. Unless `joint`, only
+    the standard errors are wanted, which a model may find more quickly than their loadings.
     """
 
     kind: str
     tail: Any = 0.5
+    joint: bool = True
 
     def at(self, rows: Array) -> "Target":
         """For some of the points."""
-        return Target(self.kind, self.tail[rows]) if np.ndim(self.tail) else self
+        return Target(self.kind, self.tail[rows], self.joint) if np.ndim(self.tail) else self
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,14 @@ class Linearised:
     @property
     def std_error(self) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", self.loadings, self.loadings))
+
+    def replaced(self, rows: Array, other: "Linearised") -> "Linearised":
+        """With `other` in place of some rows."""
+        parts = [np.array(part) for part in (self.estimate, self.bias, self.loadings, self.curvature)]
+        parts[2][rows] = 0.0
+        parts[0][rows], parts[1][rows], parts[3][rows] = other.estimate, other.bias, other.curvature
+        parts[2][rows, : other.loadings.shape[1]] = other.loadings[:, : self.loadings.shape[1]]
+        return Linearised(*parts)
 
     def combine(self, matrix: Array) -> "Linearised":
         """Linear combinations of the rows."""

@@ -12,6 +12,7 @@ from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
+from xqcvx.data.schema import Schema
 from xqcvx.data.support import Support
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import shapes
@@ -196,6 +197,10 @@ class ExtrapolatingFit(Fit):
 
     @abstractmethod
     def index_test(self) -> IndexTest: ...
+
+    def structure_findings(self, schema: Schema) -> Iterator[str]:
+        """What the terms miss."""
+        return iter(())
 
     @abstractmethod
     def drift_findings(self, inflation: Inflation, response: Response) -> Iterator[str]: ...

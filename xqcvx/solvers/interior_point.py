@@ -105,11 +105,20 @@ def _factorise(
     for j in range(width):
         for k in range(size):
             half[j, k] = 0.0
-        for c in range(width):
-            entry = gram[j, c]
+    for c in range(width):
+        # A row of the transform is zero outside its own term's coordinates.
+        first, last = 0, size
+        while first < size and transform[c, first] == 0.0:
+            first += 1
+        while last > first and transform[c, last - 1] == 0.0:
+            last -= 1
+        row = transform[c, first:last]
+        for j in range(width):
+            entry = gram[c, j]
             if entry != 0.0:
-                for k in range(size):
-                    half[j, k] += entry * transform[c, k]
+                target = half[j, first:last]
+                for k in range(len(row)):
+                    target[k] += entry * row[k]
     first_dense = len(weights) - len(dense)
     for j in range(size):
         for k in range(size):

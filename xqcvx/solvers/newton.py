@@ -33,13 +33,14 @@ def minimise(
     derivatives: Callable[[Array], tuple[Array, Array]],
     theta: Array,
     tolerance: float = 1e-9,
+    most_steps: int = 300,
 ) -> tuple[Array, bool]:
     """Descend from a point where the objective is finite, until a step promises less than `tolerance`.
 
     `derivatives` gives the gradient and a positive definite Hessian. Also returns whether that point came.
     """
     value = objective(theta)
-    for _ in range(300):
+    for _ in range(most_steps):
         gradient, hessian = derivatives(theta)
         step = -solve_positive(hessian, gradient)
         promised = -gradient @ step

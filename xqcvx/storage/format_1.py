@@ -51,6 +51,8 @@ SMOOTHING_CONSTANTS: dict[str, Any] = {
     "ladder_lam_power": 0.5,
 }
 TAIL_CONSTANTS: dict[str, Any] = {
+    "spread_dimension": (16, 16),
+    "terms_at_full_dimension": 100,
     "scale_dimension": 16,
     "index_dimension": 8,
     "first_tail": 0.3,
@@ -181,8 +183,13 @@ def _model(estimator: str, state: Any) -> FittedModel[Any]:
     fit, calendar = convert(state.fit), None if state.days is None else Calendar(state.days)
     if isinstance(fit, WeissmanFit):
         fit = fit.ready_for(state.units.tail(state.level))
+    terms = Terms(
+        tuple(block.term.mirrored() if state.units.is_mirrored else block.term for block in fit.design.blocks)
+    )
     support = Support.of(fit.sample, state.schema)
-    return FittedModel(estimator, state.level, state.schema, state.units, support, fit, calendar, state.warnings)
+    return FittedModel(
+        estimator, state.level, state.schema, state.units, support, fit, calendar, state.warnings, terms, False
+    )
 
 
 def _sample(old: Any) -> Sample:
@@ -236,9 +243,16 @@ def _tail_fit(old: Any) -> tail.TailFit:
         for t, (pareto, weight) in zip(was.thresholds, carried, strict=True)
     )
     curves = tail.TailCurves(
-        _curve(was.median, sample.design), _shrunk(was.spread, design), thresholds, was.body, was.mass
+        _curve(was.median, sample.design),
+        _shrunk(was.spread, design),
+        thresholds,
+        was.body,
+        was.mass,
+        tail.MedianLink(),
     )
-    how = tail.TailMethod(_rule("auto", was.median.lams, 5, old.sample.solver), was.index_design.size > 1, constants)
+    how = tail.TailMethod(
+        _rule("auto", was.median.lams, 5, old.sample.solver), tail.MedianLink(), was.index_design.size > 1, constants
+    )
     floor = old.occurrence and tail.PointMass.of(old.floor, _shrunk(old.occurrence, design), sample, continuous)
     rounding = Rounding.of(sample.response[sample.response > old.floor])
     return tail.TailFit(sample, tail.Continuous(tail.Half(curves, how, continuous)), floor, old.ceiling, rounding)

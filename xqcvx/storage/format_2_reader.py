@@ -57,6 +57,8 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
         kinds[document["model"]["kind"]](document["model"]),
         Calendar(data["days"]) if data and data["days"] is not None else None,
         tuple(document["warnings"]),
+        document["formula"]["terms"],
+        document["formula"]["searched"],
         summary
         and Summary(summary["title"], summary["facts"], pd.DataFrame(summary["terms"]), tuple(summary["warnings"])),
     )
@@ -104,6 +106,10 @@ def _support(record: Record, margins: list[Record]) -> Support:
 def _rule(record: Record) -> Rule:
     method = Method(record["solver"], _whole(SmoothingTuning, record["constants"]))
     return Rule(record["rule"], record["fixed_lams"], record["folds"], method)
+
+
+def _link(half: Record) -> tail.MedianLink:
+    return tail.MedianLink(*_pick(half["median_link"], "centre", "rate"))
 
 
 def _errors(record: Record | None) -> CurveErrors | None:
@@ -156,7 +162,10 @@ class _Reader:
 
     def tail_fit(self, record: Record) -> tail.TailFit:
         how = tail.TailMethod(
-            _rule(record["smoothing"]), record["smooth_index"], _whole(tail.TailTuning, record["constants"])
+            _rule(record["smoothing"]),
+            _link(record["above_median"]),
+            record["smooth_index"],
+            _whole(tail.TailTuning, record["constants"]),
         )
         floor, rounding = record["floor"], record["rounding"]
         regions = tuple(
@@ -182,6 +191,7 @@ class _Reader:
             record["ceiling"],
             rounding and Rounding(rounding["values"], rounding["step"]),
             regions,
+            tuple(record["limits"]),
             record["mean_indices"],
         )
 
@@ -192,6 +202,7 @@ class _Reader:
             tuple(map(self._threshold, record["thresholds"])),
             record["pooled_quantiles"],
             record["point_mass"],
+            _link(record),
         )
         return tail.Half(curves, how, sample, record["factor"])
 

@@ -49,6 +49,7 @@ def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) ->
             "lowest_response": support.lowest_response,
             "hulls": [{"margins": pair, "faces": faces} for pair, faces in support.hulls.items()],
         },
+        "formula": {"terms": model.terms, "searched": model.searched},
         "warnings": model.warnings,
         "data": _rows(model.fit.sample) | {"days": model.calendar and model.calendar.days} if writer.rows else None,
         "summary": None if writer.rows else _summary(model),
@@ -190,6 +191,7 @@ class _Writer:
                 "shared_columns": floor.shared_columns,
             },
             "ceiling": fit.ceiling,
+            "limits": fit.limits,
             "rounding": fit.rounding and {"values": fit.rounding.values, "step": fit.rounding.step},
             "constant_regions": [
                 {"value": region.value, "lower": region.lower, "upper": region.upper, "rows": region.n_rows}
@@ -205,6 +207,7 @@ class _Writer:
         curves = half.curves
         return {
             "median": self._quantile_curve(curves.median),
+            "median_link": {"centre": curves.link.centre, "rate": curves.link.rate},
             "spread": self._shrunk_curve(curves.spread, "half log"),
             "thresholds": [self._threshold(threshold) for threshold in curves.thresholds],
             "pooled_quantiles": curves.body,

@@ -7,11 +7,21 @@ import numpy as np
 from xqcvx._messages import QUANTILE_SPLINE, Note
 from xqcvx.basis.margins import Levels
 from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
 from xqcvx.exceptions import ApproximationWarning, DataWarning, SparseTailWarning
+from xqcvx.inference import shapes
+from xqcvx.models.base import refuse_dominated
 from xqcvx.models.tail.model import TailFit
 
 _FEW_EXCESSES = 50
 _FEW_VALUES = 15
+
+
+def refuse_unfit(sample: Sample) -> None:
+    shapes.shaped_blocks(sample.design)
+    refuse_dominated(sample)
+    if np.ptp(sample.response) == 0:
+        raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
 
 
 def fit_notes(fit: TailFit, response: Response) -> Iterator[Note]:

@@ -37,14 +37,24 @@ class Half:
     def loadings(self) -> dict[str, Array]:
         return self.saved_loadings or curve_loadings(self.curves, self.sample, self.how.rule.method, self.how.tuning)
 
+    @cached_property
+    def _factor(self) -> Array:
+        return np.vstack([self.loadings[name] for name in self.curves.by_name])
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self._factor @ self._factor.T
+
     def evaluate(self, points: Array, kind: str, tail: Array) -> Array:
         return self.curves.average(self.curves.predictors(self.curves.median.design.rows(points)), kind, tail)
 
-    def linearise(self, points: Array, kind: str, tail: Array) -> Linearised:
+    def linearise(self, points: Array, kind: str, tail: Array, joint: bool = True) -> Linearised:
         curves, count = self.curves, len(points)
         rows = curves.median.design.rows(points)
         predictors, matrix = curves.predictors(rows), rows.to_csr()
-        bases = {name: matrix @ curve.design.transform for name, curve in curves.by_name.items()}
+        designs = {id(curve.design): curve.design for curve in curves.by_name.values()}
+        by_design = {key: matrix @ design.transform for key, design in designs.items()}
+        bases = {name: by_design[id(curve.design)] for name, curve in curves.by_name.items()}
         unbiased = predictors | {
             name: predictors[name] - bases[name] @ b for name, b in curves.small_sample_bias.items()
         }
@@ -57,13 +67,18 @@ class Half:
 
         nudges = _STEP * np.eye(len(predictors))[:, :, None]
         gradient = (at(nudges) - at(-nudges)) / (2 * _STEP)
-        loadings = np.hstack([slope[:, None] * basis for slope, basis in zip(gradient, bases.values(), strict=True)])
-        loadings = loadings @ np.vstack([self.loadings[name] for name in bases])
+        slopes = np.hstack([slope[:, None] * basis for slope, basis in zip(gradient, bases.values(), strict=True)])
+        if joint:
+            loadings = slopes @ self._factor
+            covariances = np.nan_to_num(loadings) @ self._factor.T
+        else:
+            covariances = slopes @ self._covariance
+            loadings = np.sqrt(np.maximum(np.sum(covariances * slopes, axis=1, keepdims=True), 0.0))
         std_error = np.maximum(np.linalg.norm(loadings, axis=1), 1e-300)
 
         # Move every curve one standard error in the direction that moves the answer most, up and down.
-        direction = np.nan_to_num(loadings / std_error[:, None])
-        shift = np.array([np.sum((direction @ self.loadings[name].T) * basis, axis=1) for name, basis in bases.items()])
+        moves = np.nan_to_num(covariances / std_error[:, None]) * np.hstack(list(bases.values()))
+        shift = np.add.reduceat(moves, np.cumsum([0, *(basis.shape[1] for basis in bases.values())])[:-1], axis=1).T
         down, centre, up = at(np.array([-shift, 0 * shift, shift]))
         skew = np.maximum(np.nan_to_num(up - centre, nan=1e6), 1e-12) / np.maximum(centre - down, 1e-12)
         skew = np.clip(np.nan_to_num(skew, nan=1.0), *self.how.tuning.band_skew_limits)
@@ -108,12 +123,12 @@ class Continuous:
 
     def linearise(self, points: Array, target: Target) -> Linearised:
         tail = np.broadcast_to(target.tail, len(points))
-        upper, below = self.upper.linearise(points, target.kind, np.minimum(tail, 0.5)), tail > 0.5
+        upper, below = self.upper.linearise(points, target.kind, np.minimum(tail, 0.5), target.joint), tail > 0.5
         if not below.any():
             return upper
         if target.kind == "shortfall":  # the upper half holds nearly all of the error
             return replace(upper, estimate=self.evaluate(points, target))
-        lower = self.lower.linearise(points, target.kind, np.clip(1 - tail, 1e-18, 0.5))
+        lower = self.lower.linearise(points, target.kind, np.clip(1 - tail, 1e-18, 0.5), target.joint)
         return Linearised(
             np.where(below, -lower.estimate, upper.estimate),
             np.where(below, -lower.bias, upper.bias),

@@ -15,6 +15,7 @@ from xqcvx._types import Array
 from xqcvx.basis.rows import SparseRows
 from xqcvx.data.sample import Sample
 from xqcvx.models.tail.excesses import ParetoTail
+from xqcvx.models.tail.median_link import MedianLink
 from xqcvx.models.tail.pareto import pareto_quantile
 from xqcvx.models.tail.thresholds import Threshold
 from xqcvx.smoothing.quantile_curve import Curve, QuantileCurve
@@ -49,7 +50,8 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True)
 class TailCurves:
-    """`spread` is the logarithm of the spread's root. `mass` is a point mass that never counts as an exceedance.
+    """`median` is on the scale of the `link`, and `spread` is the logarithm of the root of the spread, less the
+    link's factor. `mass` is a point mass that never counts as an exceedance.
 
     Between thresholds the quantiles follow the shape of the pooled z, tabulated in `body` as rows of
     rising -log(tail probability) and z.
@@ -60,6 +62,7 @@ class TailCurves:
     thresholds: tuple[Threshold, ...]
     body: Array
     mass: float
+    link: MedianLink
 
     @cached_property
     def members(self) -> list[Member]:
@@ -116,9 +119,10 @@ class TailCurves:
             indices.append(member.pareto.link(index)[0])
             log_scale = np.minimum(log_scale + member.pareto.depth * indices[-1], 200.0)
             scales.append(member.threshold.relative_height(threshold)[0] * np.exp(log_scale))
-        spread = np.exp(np.minimum(2 * predictors["spread"], 200.0))
+        median, factor = self.link(predictors["median"])
+        spread = factor * np.exp(np.minimum(2 * predictors["spread"], 200.0))
         ordered = np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
-        return Parameters(predictors["median"], spread, ordered, np.array(scales), np.array(indices))
+        return Parameters(median, spread, ordered, np.array(scales), np.array(indices))
 
     def answers(self, predictors: Predictors, kind: str, tail: Array) -> Array:
         """Each member's, as members by points, for tail probabilities of at most one half."""
@@ -145,6 +149,9 @@ class TailCurves:
         used = self.weights > 0
         return self.weights[used] @ self.answers(predictors, kind, tail)[used]
 
+    def standardised(self, sample: Sample) -> Array:
+        return standardised(sample, self.median, self.link, self.spread)
+
     def _body(self, thresholds: Array, tail: Array) -> Array:
         """Interpolate from the median through the thresholds."""
         knots = -np.log([0.5, *(threshold.tail for threshold in self.thresholds)])
@@ -155,9 +162,9 @@ class TailCurves:
         return (np.diff(thresholds, axis=0, prepend=0.0) * passed).sum(axis=0)
 
 
-def standardised(sample: Sample, median: QuantileCurve, spread: Curve) -> Array:
+def standardised(sample: Sample, median: QuantileCurve, link: MedianLink, spread: Curve) -> Array:
     """z at the rows."""
-    return median.residuals(sample) * np.exp(-2 * spread.at(sample.rows))
+    return link.residuals(sample.response, median.at(sample.rows)) * np.exp(-2 * spread.at(sample.rows))
 
 
 def tabulate_body(z: Array, weights: Array, smallest_tail: float) -> Array:

@@ -40,7 +40,7 @@ class StackedEquations:
         self.precision: dict[str, Array] = {}
         self.smoothing_bias: dict[str, Array] = {}
         self.edf: dict[str, float] = {}
-        self.residuals = sample.response - self.predictors["median"]
+        self.residuals = curves.link.residuals(sample.response, self.predictors["median"])
         self.spread = np.exp(2 * self.predictors["spread"])
         self.z = self.residuals / self.spread
         self._add_median()
@@ -58,7 +58,12 @@ class StackedEquations:
 
     def _shift(self, threshold: str) -> dict[str, Array]:
         """How each curve moves a threshold, in units of z."""
-        return {"median": 1 / self.spread, "spread": 2 * self.predictors[threshold], threshold: np.ones(len(self.z))}
+        height = self.predictors[threshold]
+        return {
+            "median": 1 / self.spread + self.curves.link.rate * height,
+            "spread": 2 * height,
+            threshold: np.ones(len(height)),
+        }
 
     def _add_median(self) -> None:
         median = self.curves.median
@@ -77,7 +82,7 @@ class StackedEquations:
         spread, z = self.curves.spread, self.z
         self.scores["spread"] = root_distances(self.residuals, self.method.tuning) / np.sqrt(self.spread) - 1
         tilt = np.average(np.sqrt(np.abs(z + 0.1)) - np.sqrt(np.abs(z - 0.1)), weights=self.sample.weights) / 0.2
-        self._depend("spread", {"median": tilt / self.spread, "spread": np.ones(len(z))})
+        self._depend("spread", {"median": tilt / self.spread + self.curves.link.rate / 2, "spread": np.ones(len(z))})
         self._record("spread", spread, coordinate_edf(self.jacobian["spread", "spread"], spread.precision).sum())
 
     def _add_thresholds(self) -> None:
@@ -103,6 +108,7 @@ class StackedEquations:
         # How each curve moves the log-scale from its true value. Raising the threshold by e makes
         # the true scale sigma + index * e.
         moves = {other: -index / sigma * move for other, move in self._shift(of_threshold).items()}
+        moves["median"] += self.curves.link.rate
         moves["spread"] += 2
         moves[of_threshold] += by_threshold
         moves[of_scale], moves[of_index] = np.ones(len(sigma)), depth

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -22,7 +23,7 @@ from xqcvx.smoothing.tuning import Method
 from xqcvx.solvers.newton import minimise, solve_positive, solve_smooth
 
 _LEAST_LOG_SCALE = -100.0  # below this the derivatives overflow
-_RESTARTS = 3
+_PLAIN_STEPS, _RESTARTS = 20, 2
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class Likelihood:
     def start(self) -> Array:
         """Constant curves, at which the likelihood is finite."""
         theta = np.zeros(self.split + self.index_design.size)
-        theta[0] = np.log(np.median(self.excesses.response) / np.log(2)) - self.depth * self.link.centre
+        index = max(self.link.centre, 0.0)
+        theta[0] = np.log(np.median(self.excesses.response) / np.log(2)) - self.depth * index
+        theta[self.split] = index - self.link.centre
         return theta
 
     def curves(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +100,7 @@ class Likelihood:
                 return np.inf
             return float(weights @ negative_log_density(excess, log_scale, index) + precision @ theta**2 / 2)
 
-        def derivatives(theta: Array) -> tuple[Array, Array]:
+        def derivatives(theta: Array, by_row: bool = False) -> tuple[Array, Array]:
             log_scale, index, slope = self.curves(theta)
             first, second = pareto.derivatives(excess * np.exp(-log_scale), index)
             by_index = self.depth * first[0] + first[1]
@@ -106,7 +109,15 @@ class Likelihood:
                 self.of_index.weighted_sum(weights * slope * by_index),
             )
             bending = np.where(slope < 1, self.link.rate * by_index / slope, 0.0)
-            hessian = self._matrix((second[0], second[1], second[2] + bending), slope) + np.diag(precision)
+            entries = second[0], second[1], second[2] + bending
+            hessian = self._matrix(entries, slope) + np.diag(precision)
+            if by_row and linalg.lapack.dpotrf(hessian)[1]:
+                convex = (
+                    entries[0],
+                    entries[1],
+                    np.maximum(entries[2], entries[1] ** 2 / np.maximum(entries[0], 1e-300)),
+                )
+                return gradient + precision * theta, self._matrix(convex, slope) + np.diag(precision)
             # Scale and index together are not convex; far from the optimum, lean on Fisher's information.
             damping = 0.1
             while linalg.lapack.dpotrf(hessian)[1] and damping < 1e12:
@@ -114,7 +125,12 @@ class Likelihood:
                 damping *= 4
             return gradient + precision * theta, hessian
 
-        return minimise(objective, derivatives, theta, tolerance)
+        theta, converged = minimise(objective, derivatives, theta, tolerance, _PLAIN_STEPS)
+        if converged:
+            return theta, True
+        # One row at the end of a bounded tail makes that damping stall them all, so make each row convex instead.
+        most = _PLAIN_STEPS if tolerance > 1e-3 else 10 * _PLAIN_STEPS
+        return minimise(objective, partial(derivatives, by_row=True), theta, max(tolerance, 1e-6), most)
 
 
 def fit_pareto(likelihood: Likelihood, method: Method, tuning: TailTuning) -> ParetoTail:

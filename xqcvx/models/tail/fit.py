@@ -13,6 +13,7 @@ from xqcvx.data.sample import Sample
 from xqcvx.data.ties import Ties, untie
 from xqcvx.models.tail.curves import TailCurves, standardised, tabulate_body
 from xqcvx.models.tail.excesses import Likelihood, fit_pareto
+from xqcvx.models.tail.median_link import MedianLink
 from xqcvx.models.tail.pareto import IndexLink
 from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.thresholds import Threshold, beyond, body_tails, candidate_tails, excesses, fit_threshold
@@ -30,14 +31,25 @@ class TailMethod:
     """`rule` smooths the median."""
 
     rule: Rule
+    link: MedianLink
     smooth_index: bool
     tuning: TailTuning
 
+    def spread_design(self, design: Design) -> Design:
+        return design.smoothest(*self.tuning.spread_dimension)
+
     def scale_design(self, design: Design) -> Design:
-        return design.smoothest(self.tuning.scale_dimension)
+        return self._shared(design, self.tuning.scale_dimension)
 
     def index_design(self, design: Design) -> Design:
-        return design.smoothest(self.tuning.index_dimension) if self.smooth_index else design.intercept()
+        return self._shared(design, self.tuning.index_dimension) if self.smooth_index else design.intercept()
+
+    def _shared(self, design: Design, dimension: int) -> Design:
+        """The few rows of a tail cannot show much of each of many terms."""
+        share = np.clip(self.tuning.terms_at_full_dimension / max(len(design.components), 1), 1 / 3, 1)
+        return design.smoothest(
+            int(np.ceil(share * dimension)), int(np.ceil(share * dimension * (3 if share == 1 else 2)))
+        )
 
 
 class TailEstimate(NamedTuple):
@@ -58,14 +70,14 @@ def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs:
     ties, continuous = continuous_part(sample)
     floor = None
     if len(continuous) < len(sample):
-        occurrence = fit_occurrence(sample, how.scale_design(sample.design), ties.cleared, how.rule.method)
+        occurrence = fit_occurrence(sample, how.spread_design(sample.design), ties.cleared, how.rule.method)
         floor = PointMass.of(ties.floor, occurrence, sample, continuous)
 
     # 2. Median.
-    median = fit_curve(continuous, 0.5, how.rule, n_jobs)
+    median = fit_curve(continuous.with_response(how.link.linked(continuous.response)), 0.5, how.rule, n_jobs)
 
     if tails is None:
-        tails = candidate_tails(continuous, median, ties.mass, how.tuning)
+        tails = candidate_tails(continuous, median, how.link, ties.mass, how.tuning)
     else:
         tails = _within_continuous_part(tails, floor.share if floor else 1.0)
     curves = fit_tail_above(continuous, median, tails, ties.mass, how, n_jobs)
@@ -79,8 +91,10 @@ def _fit_above(
     design, index_design = how.scale_design(sample.design), how.index_design(sample.design)
 
     # 3. Spread.
-    spread = fit_spread(sample, design, median.residuals(sample), method)
-    z = standardised(sample, median, spread)
+    spread = fit_spread(
+        sample, how.spread_design(sample.design), how.link.residuals(sample.response, median.at(sample.rows)), method
+    )
+    z = standardised(sample, median, how.link, spread)
 
     def fit_level(tail: float) -> Threshold:
         # 4. Thresholds.
@@ -94,7 +108,7 @@ def _fit_above(
         return replace(threshold, pareto=fit_pareto(likelihood, method, tuning))
 
     thresholds = parallel_map(fit_level, [*body_tails(tails[0], tuning), *tails], n_jobs, "thresholds")
-    curves = TailCurves(median, spread, tuple(thresholds), tabulate_body(z, sample.weights, tails[-1]), mass)
+    curves = TailCurves(median, spread, tuple(thresholds), tabulate_body(z, sample.weights, tails[-1]), mass, how.link)
 
     # 6. Average.
     return weighted(curves, sample, tuning)
@@ -109,7 +123,7 @@ def fit_tail_above(
             "No value of y lies beyond its median curve, so there is no tail to fit; use " + QUANTILE_SPLINE + "."
         )
     curves = _fit_above(sample, median, tails, mass, how, n_jobs)
-    z = standardised(sample, median, curves.spread)
+    z = curves.standardised(sample)
     for _, threshold, _ in curves.members:
         if not beyond(sample, z - threshold.curve.at(sample.rows), mass).any():
             raise ValueError(
@@ -124,8 +138,8 @@ def fit_below(sample: Sample, above: TailCurves, how: TailMethod) -> TailCurves:
 
     A model may need it to answer at its own level, so it never refuses.
     """
-    median = replace(above.median, theta=-above.median.theta)
-    tails = candidate_tails(sample, median, -np.inf, how.tuning) or [how.tuning.first_tail]
+    median, how = replace(above.median, theta=-above.median.theta), replace(how, link=how.link.mirrored())
+    tails = candidate_tails(sample, median, how.link, -np.inf, how.tuning) or [how.tuning.first_tail]
     return _fit_above(sample, median, tails, -above.mass, how, None)
 
 

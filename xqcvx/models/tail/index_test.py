@@ -11,9 +11,9 @@ from xqcvx.data.groups import merge_groups
 from xqcvx.data.sample import Sample
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.stability import CLEAR_P_VALUE
-from xqcvx.models.tail.curves import standardised
 from xqcvx.models.tail.excesses import ParetoTail
 from xqcvx.models.tail.fit import TailMethod, continuous_part, fit_tail_above
+from xqcvx.models.tail.median_link import MedianLink
 from xqcvx.models.tail.pareto import fisher_information, regular_scores
 from xqcvx.models.tail.thresholds import candidate_tails, excesses
 from xqcvx.models.tail.tuning import TailTuning
@@ -30,13 +30,14 @@ class SingleTail:
     excesses: Sample
 
     @classmethod
-    def fit(cls, sample: Sample, rule: Rule, tuning: TailTuning) -> "SingleTail":
+    def fit(cls, sample: Sample, rule: Rule, tuning: TailTuning, link: MedianLink | None = None) -> "SingleTail":
         ties, sample = continuous_part(sample)
-        median = fit_curve(sample, 0.5, rule)
-        tails = candidate_tails(sample, median, ties.mass, tuning)[:2][-1:]
-        curves = fit_tail_above(sample, median, tails, ties.mass, TailMethod(rule, False, tuning), None)
+        link = link or MedianLink()
+        median = fit_curve(sample.with_response(link.linked(sample.response)), 0.5, rule)
+        tails = candidate_tails(sample, median, link, ties.mass, tuning)[:2][-1:]
+        curves = fit_tail_above(sample, median, tails, ties.mass, TailMethod(rule, link, False, tuning), None)
         ((_, threshold, pareto),) = curves.members
-        return cls(pareto, excesses(sample, standardised(sample, median, curves.spread), threshold, ties.mass))
+        return cls(pareto, excesses(sample, curves.standardised(sample), threshold, ties.mass))
 
     @property
     def index(self) -> float:

@@ -12,23 +12,26 @@ from xqcvx._types import Array
 from xqcvx.data.constant_regions import ConstantRegion, constants_at, varying_rows
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
+from xqcvx.data.schema import Schema
 from xqcvx.data.support import Support
 from xqcvx.data.ties import Rounding
 from xqcvx.exceptions import SparseTailWarning
-from xqcvx.inference import shapes, stability
+from xqcvx.inference import stability
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.stability import Inflation, pareto_error
-from xqcvx.models.base import ExtrapolatingFit, refuse_dominated, solver_facts
+from xqcvx.models.base import ExtrapolatingFit, solver_facts
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.tail.continuous import Continuous, Half
-from xqcvx.models.tail.curves import TailCurves, standardised
+from xqcvx.models.tail.curves import TailCurves
 from xqcvx.models.tail.errors import occurrence_loadings
 from xqcvx.models.tail.fit import TailMethod, fit_tail
 from xqcvx.models.tail.index_test import SingleTail
 from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.problems import cvxpy_problems, refitted
+from xqcvx.models.tail.structure import missed_pairs
 from xqcvx.models.tail.thresholds import beyond
+from xqcvx.models.tail.tuning import SearchTuning
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.learning import coordinate_edf
 from xqcvx.smoothing.quantile_curve import QuantileCurve
@@ -40,7 +43,7 @@ _SHARES = (np.arange(40) + 0.5) / 40
 @dataclass(frozen=True)
 class TailFit(ExtrapolatingFit):
     """`training` is the data as given; `continuous` models the rows above `floor` and outside the constant
-    `regions`, with their ties undone.
+    `regions`, with their ties undone. `limits` has the place of zero, if y is never negative.
 
     With a floor, a tail probability p becomes p / chance within the continuous part.
     """
@@ -50,17 +53,16 @@ class TailFit(ExtrapolatingFit):
     ceiling: float
     rounding: Rounding | None
     regions: tuple[ConstantRegion, ...] = ()
+    limits: tuple[float, float] = (-np.inf, np.inf)
     saved_mean_indices: Array | None = None
 
     @classmethod
-    def fit(cls, sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs: int | None) -> "TailFit":
-        shapes.shaped_blocks(sample.design)
-        refuse_dominated(sample)
-        if np.ptp(sample.response) == 0:
-            raise ValueError("y is constant, so it has no tail to fit; check that it is the right column.")
+    def fit(
+        cls, sample: Sample, how: TailMethod, tails: list[float] | None, limits: tuple[float, float], n_jobs: int | None
+    ) -> "TailFit":
         regions, ties, floor, continuous, curves = fit_tail(sample, how, tails, n_jobs)
         rounding = Rounding.of(varying_rows(regions, sample).response[ties.cleared])
-        return cls(sample, Continuous(Half(curves, how, continuous)), floor, ties.ceiling, rounding, regions)
+        return cls(sample, Continuous(Half(curves, how, continuous)), floor, ties.ceiling, rounding, regions, limits)
 
     @property
     def curves(self) -> TailCurves:
@@ -81,7 +83,8 @@ class TailFit(ExtrapolatingFit):
     @property
     def bounds(self) -> tuple[float, float]:
         constants = [region.value for region in self.regions]
-        return min([self._floor_value, *constants]), max([self.ceiling, *constants])
+        low, high = min([self._floor_value, *constants]), max([self.ceiling, *constants])
+        return max(low, self.limits[0]), min(high, self.limits[1])
 
     def has_tail(self, points: Array) -> Array:
         return np.isnan(constants_at(self.regions, points))
@@ -125,9 +128,14 @@ class TailFit(ExtrapolatingFit):
             )
 
     def _evaluate_varying(self, points: Array, target: Target) -> Array:
-        if self._is_capped_mean(target):
-            quantiles = [self.evaluate(points, Target("quantile", target.tail * share)) for share in _SHARES]
-            return np.minimum(quantiles, self.ceiling).mean(axis=0)
+        values = self._evaluate_uncapped(points, target)
+        if (capped := self._meets_cap(points, target)).any():
+            tail = target.at(capped).tail
+            quantiles = [self.evaluate(points[capped], Target("quantile", tail * share)) for share in _SHARES]
+            values[capped] = np.minimum(quantiles, self._cap).mean(axis=0)
+        return values
+
+    def _evaluate_uncapped(self, points: Array, target: Target) -> Array:
         if self.floor is None or target.kind == "index":
             return self.continuous.evaluate(points, target)
         share = target.tail / self.floor.chance(points)
@@ -143,13 +151,23 @@ class TailFit(ExtrapolatingFit):
         return floor + height * np.where(inside, 1.0, 1 / share if kind == "shortfall" else -np.log2(share))
 
     def _linearise_varying(self, points: Array, target: Target) -> Linearised:
-        if self._is_capped_mean(target):
+        if (capped := self._meets_cap(points, target)).all():
             return self._capped_mean(points, target.tail)
+        expansion = self._linearise_uncapped(points, target)
+        return (
+            expansion.replaced(capped, self._capped_mean(points[capped], target.at(capped).tail))
+            if capped.any()
+            else expansion
+        )
+
+    def _linearise_uncapped(self, points: Array, target: Target) -> Linearised:
         if self.floor is None or target.kind == "index":
             return self.continuous.linearise(points, target)
         chance, shared = self.floor.chance(points), self.floor.shared_columns
         share = target.tail / chance
-        given = self.continuous.linearise(points, Target(target.kind, np.where(share < 1, share, 0.5)))
+        given = self.continuous.linearise(
+            points, Target(target.kind, np.where(share < 1, share, 0.5), target.joint or shared > 0)
+        )
         lower, estimate, higher = (
             self._conditional(points, target.kind, share * np.exp(step)) for step in (_LOG_STEP, 0.0, -_LOG_STEP)
         )
@@ -170,9 +188,11 @@ class TailFit(ExtrapolatingFit):
 
     def floor_log_odds(self, points: Array) -> Linearised:
         floor, constants = self.bounds[0], constants_at(self.regions, points)
-        odds, is_modelled = self._log_odds(points), np.isnan(constants) & (self._floor_value == floor)
-        certain = np.where(constants == floor, -np.inf, np.inf)
-        return replace(odds, estimate=np.where(is_modelled, odds.estimate, certain))
+        certain, zeros = np.where(constants == floor, -np.inf, np.inf), np.zeros(len(points))
+        if self._floor_value != floor:
+            return Linearised(certain, zeros, zeros[:, None], zeros)
+        odds = self._log_odds(points)
+        return replace(odds, estimate=np.where(np.isnan(constants), odds.estimate, certain))
 
     def _log_odds(self, points: Array) -> Linearised:
         assert self.floor is not None
@@ -180,13 +200,20 @@ class TailFit(ExtrapolatingFit):
         basis = curve.design.rows(points) @ curve.design.transform
         return Linearised(basis @ curve.theta, zeros, basis @ self.floor_loadings, zeros)
 
-    def _is_capped_mean(self, target: Target) -> bool:
-        return target.kind == "shortfall" and np.isfinite(self.ceiling)
+    @property
+    def _cap(self) -> float:
+        return min(self.ceiling, self.limits[1])
+
+    def _meets_cap(self, points: Array, target: Target) -> Array:
+        """Where a shortfall must allow for quantiles that stop. Zero is often too far out to matter."""
+        if target.kind != "shortfall" or np.isinf(self.limits[1]) or np.isfinite(self.ceiling):
+            return np.full(len(points), target.kind == "shortfall" and np.isfinite(self.ceiling))
+        return self._evaluate_uncapped(points, Target("shortfall", target.tail * _SHARES[0])) > self._cap
 
     def _capped_mean(self, points: Array, tail: Array) -> Linearised:
         """Under a ceiling the shortfall is the mean of quantiles that stop there, which has no closed form."""
         parts = [self.linearise(points, Target("quantile", tail * share)) for share in _SHARES]
-        free = [(part.estimate < self.ceiling) / len(parts) for part in parts]
+        free = [(part.estimate < self._cap) / len(parts) for part in parts]
         width = min(part.loadings.shape[1] for part in parts)
         return Linearised(
             self.evaluate(points, Target("shortfall", tail)),
@@ -220,7 +247,7 @@ class TailFit(ExtrapolatingFit):
         """Of a member's threshold; by default the middle one's."""
         curves, sample = self.curves, self.continuous.upper.sample
         threshold = curves.members[(len(curves.members) - 1) // 2 if member is None else member].threshold
-        excess = standardised(sample, curves.median, curves.spread) - threshold.curve.at(sample.rows)
+        excess = curves.standardised(sample) - threshold.curve.at(sample.rows)
         marks = np.zeros(len(self.sample), dtype=bool)
         marks[self.cleared] = beyond(sample, excess, curves.mass)
         return marks
@@ -252,13 +279,14 @@ class TailFit(ExtrapolatingFit):
     def term_edf(self) -> dict[str, Array]:
         """In all, then for the median, the spread, the tail's threshold and scale, and the index."""
         curves, sample = self.curves, self.continuous.upper.sample
-        design, pareto = curves.spread.design, curves.members[0].pareto
-        spread = coordinate_edf(sample.columns_of(design).gram(sample.weights), curves.spread.precision)
+        pareto = curves.members[0].pareto
+        design = pareto.scale.design
+        spread = coordinate_edf(sample.columns_of(curves.spread.design).gram(sample.weights), curves.spread.precision)
         thresholds = curves.weights @ [member.threshold.edf for member in curves.members]
         scale, index = np.split(curves.weights @ [member.pareto.edf for member in curves.members], [design.size])
         parts = {
             "edf_median": QuantileFit(sample, self.how.rule, curves.median).term_edf()["edf"],
-            "edf_spread": design.by_block(spread),
+            "edf_spread": curves.spread.design.by_block(spread),
             "edf_tail": design.by_block(thresholds + scale),
             "edf_index": pareto.index.design.by_block(index),
         }
@@ -267,6 +295,7 @@ class TailFit(ExtrapolatingFit):
     def facts(self, response: Response, tail: float) -> dict[str, Any]:
         table, index = self.threshold_table(), self.values(self.varying.points, Target("index"))
         return {
+            "effects": "multiply" if self.how.link.rate else "add",
             "thresholds": response.level(table["tail"]).round(4).tolist(),
             "threshold_weights": table["weight"].round(2).tolist(),
             "exceedances": table["exceedances"].tolist(),
@@ -281,7 +310,9 @@ class TailFit(ExtrapolatingFit):
 
     def _single_tail(self) -> SingleTail:
         rule = replace(self.how.rule, name="auto", lams=self.curves.median.lams)
-        return SingleTail.fit(varying_rows(self.regions, self.rows_for("The test of the index")), rule, self.how.tuning)
+        return SingleTail.fit(
+            varying_rows(self.regions, self.rows_for("The test of the index")), rule, self.how.tuning, self.how.link
+        )
 
     def index_test(self) -> IndexTest:
         return self._single_tail().constant_index_test()
@@ -294,6 +325,9 @@ class TailFit(ExtrapolatingFit):
         places = [f"the {level:.4g} threshold" for level in response.level(table["tail"])]
         remedy = Message("a more extreme threshold", "a more extreme --threshold")
         return stability.drift_findings(index, errors, counts, table["weight"], places, "tail index", remedy)
+
+    def structure_findings(self, schema: Schema) -> Iterator[str]:
+        return missed_pairs(self.continuous.upper.sample, schema, self.how.link, SearchTuning())
 
     def assumption_findings(self, inflation: Inflation) -> Iterator[str]:
         if not self.how.smooth_index:

@@ -14,12 +14,16 @@ from xqcvx.solvers.exact import solve
 from xqcvx.solvers.newton import solve_smooth
 
 
+def _linked(curves: TailCurves, sample: Sample) -> Sample:
+    return sample.with_response(curves.link.linked(sample.response))
+
+
 def cvxpy_problems(curves: TailCurves, sample: Sample, method: Method) -> dict[str, Any]:
     """By the name of each curve, at the fitted penalties and index."""
     median, spread = curves.median, curves.spread
-    z, residuals = standardised(sample, median, spread), median.residuals(sample)
+    z, residuals = curves.standardised(sample), curves.link.residuals(sample.response, median.at(sample.rows))
     problems = {
-        "median": quantile_problem(sample, 0.5, median.lams).to_cvxpy().problem,
+        "median": quantile_problem(_linked(curves, sample), 0.5, median.lams).to_cvxpy().problem,
         "spread": spread_problem(sample, spread.design, residuals, spread.precision, method.tuning).to_cvxpy()[0],
     }
     for j, threshold in enumerate(curves.thresholds):
@@ -34,10 +38,14 @@ def cvxpy_problems(curves: TailCurves, sample: Sample, method: Method) -> dict[s
 def refitted(curves: TailCurves, sample: Sample, method: Method) -> TailCurves:
     """The same thresholds and weights on other data, undersmoothed."""
     factor, solver = method.tuning.undersmoothing, method.solver
-    median, spread = undersmoothed(curves.median, sample, factor, solver), curves.spread.undersmoothed(factor)
-    problem = spread_problem(sample, spread.design, median.residuals(sample), spread.precision, method.tuning)
+    median, spread = (
+        undersmoothed(curves.median, _linked(curves, sample), factor, solver),
+        curves.spread.undersmoothed(factor),
+    )
+    residuals = curves.link.residuals(sample.response, median.at(sample.rows))
+    problem = spread_problem(sample, spread.design, residuals, spread.precision, method.tuning)
     spread = replace(spread, theta=solve_smooth(problem, spread.theta, solver).theta)
-    z = standardised(sample, median, spread)
+    z = standardised(sample, median, curves.link, spread)
 
     def refit(old: Threshold) -> Threshold:
         curve = old.curve.undersmoothed(factor)

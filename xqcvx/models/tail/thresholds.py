@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.basis.design import Design
+from xqcvx.basis.design import Columns, Design
 from xqcvx.data.sample import Sample
 from xqcvx.models.tail.excesses import ParetoTail
+from xqcvx.models.tail.median_link import MedianLink
 from xqcvx.models.tail.tuning import TailTuning
 from xqcvx.problems.quantile import QuantileProblem, on_curve_tolerance
 from xqcvx.smoothing.density import not_interpolated, pooled_density
@@ -51,13 +52,15 @@ def _height(mean: float, tail: float, density: float) -> float:
     return max(mean, tail / density)
 
 
-def candidate_tails(sample: Sample, median: QuantileCurve, mass: float, tuning: TailTuning) -> list[float]:
+def candidate_tails(
+    sample: Sample, median: QuantileCurve, link: MedianLink, mass: float, tuning: TailTuning
+) -> list[float]:
     """Exceedance probabilities from the edge of the bulk to where about sqrt(n) rows remain.
 
     All stay clear of a point mass, whether at a fixed value or on the median curve itself. There are none if
     no row does.
     """
-    residuals, n = median.residuals(sample), sample.effective_size
+    residuals, n = link.residuals(sample.response, median.at(sample.rows)), sample.effective_size
     on_median = np.count_nonzero(np.abs(residuals) <= on_curve_tolerance(residuals)) > sample.design.size
     clear = beyond(sample, residuals, mass) if on_median else np.ones(len(sample), dtype=bool)
     clear &= sample.response > mass
@@ -76,8 +79,10 @@ def body_tails(first_tail: float, tuning: TailTuning) -> list[float]:
 
 
 def threshold_problem(sample: Sample, design: Design, z: Array, tail: float, precision: Array) -> QuantileProblem:
-    none = np.zeros((0, design.size))
-    return QuantileProblem(sample.rows, z, sample.weights, 1 - tail, design.transform, precision / 2, none, none)
+    none, columns = np.zeros((0, design.size)), sample.columns_of(design)
+    if design.size > 1.5 * sample.rows.values.shape[1]:  # the solver's own loops gain less from a dense matrix
+        columns = Columns(sample.rows, design.transform)
+    return QuantileProblem(columns.rows, z, sample.weights, 1 - tail, columns.transform, precision / 2, none, none)
 
 
 def fit_threshold(

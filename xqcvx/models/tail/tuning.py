@@ -10,8 +10,13 @@ class TailTuning:
     "Simulation" below means the one-covariate arena and the tuning problems of benchmarks/problems.py.
     """
 
-    # The tail cannot resolve fine detail, so its curves keep only this many of a term's smoothest directions:
-    # the spread, thresholds and scales, and then the index. By simulation.
+    # The spread and the chance of clearing a point mass keep this many of the smoothest directions of a term of one
+    # column, and of two. By simulation.
+    spread_dimension: tuple[int, int] = (16, 120)
+    # The tail cannot resolve fine detail. Thresholds and scales keep this many, and the index fewer; a term of two
+    # columns keeps two or three times as many. Beyond `terms_at_full_dimension` the terms share them, down to a third
+    # each. By simulation.
+    terms_at_full_dimension: int = 2
     scale_dimension: int = 16
     index_dimension: int = 8
 
@@ -61,3 +66,21 @@ class TailTuning:
     band_extrapolation_error: float = 0.1
     # The limits on how much further a band reaches up than down, at one standard error. By judgement.
     band_skew_limits: tuple[float, float] = (0.5, 4.0)
+
+
+@dataclass(frozen=True)
+class SearchTuning:
+    """How terms and the link are chosen. A fitted model holds the choice, so it does not depend on these."""
+
+    # A column or a pair is kept if its Bayes factor passes these odds times the number of candidates. A wrong column
+    # costs little, as it is shrunk. By judgement; the second keeps pairs out of noise (benchmarks/structure.py).
+    column_odds: float = 1 / 3
+    pair_odds: float = 10.0
+    # Each pair adds to the time of every curve. By judgement.
+    most_pairs: int = 4
+    # A pair gets so many segments each way if its degrees of freedom in the search are below so many. By judgement.
+    pair_segments: tuple[tuple[float, int], ...] = ((10, 5), (22, 8), (float("inf"), 12))
+    # The gain in log evidence for which the terms multiply. By judgement.
+    log_link_margin: float = 3.0
+    # The search looks at a random choice of this many rows. By judgement.
+    most_rows: int = 20_000
