@@ -66,7 +66,12 @@ PROBLEMS = (
 TABLES = (
     Table("wages", "AER/CPS1988", "wage", "education experience ethnicity region parttime"),
     Table("delays", "nycflights13/flights", "dep_delay", "sched_dep_time month distance origin"),
-    Table("loans", "openintro/loans_full_schema", "total_credit_utilized", "annual_income total_credit_lines homeownership"),
+    Table(
+        "loans",
+        "openintro/loans_full_schema",
+        "total_credit_utilized",
+        "annual_income total_credit_lines homeownership",
+    ),
     Table("houses", "ggplot2/txhousing", "sales", "listings month year"),
     Table("balances", "ISLR/Default", "balance", "income student"),
 )

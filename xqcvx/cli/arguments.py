@@ -9,12 +9,13 @@ from xqcvx import __version__
 
 _MAY_START_WITH_A_DASH = ("--na", "--exceed")
 _METHODS_OF = {
-    "threshold": ("tail",),
+    **dict.fromkeys(("threshold", "interactions", "transform", "predictive"), ("tail",)),
     "k": ("weissman",),
     "center": ("weissman",),
     "normalize": ("weissman",),
     **dict.fromkeys(("index", "return_period", "exceed", "shortfall", "per_year"), ("tail", "weissman")),
 }
+_PREDICTIVE = "add the level that new observations pass at the stated rate, allowing for the estimate's error"
 _INDICES = {"tail": ("smooth", "constant"), "weissman": ("pooled", "local")}
 
 
@@ -26,6 +27,23 @@ class TermRequest(NamedTuple):
     kind: str
     column: str
     period: float | str | None = None
+
+
+class PairRequest(NamedTuple):
+    """A "surface", or a curve "by" levels."""
+
+    kind: str
+    parts: tuple[TermRequest, TermRequest]
+
+
+def term_parts(args: argparse.Namespace) -> list[TermRequest]:
+    return [part for term in args.terms for part in (term.parts if isinstance(term, PairRequest) else [term])]
+
+
+class _Pair(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        second = _margin(values[1]) if self.const == "surface" else TermRequest("factor", values[1])
+        namespace.terms = [*(namespace.terms or []), PairRequest(self.const, (_margin(values[0]), second))]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,6 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE", help="a table with the model's covariates, or - for standard input")
     predict.add_argument("--out", metavar="CSV", help="file to write (default: standard output)")
     predict.add_argument("--quantile", type=_level, action="append", metavar="LEVEL", help="other levels; repeats")
+    predict.add_argument("--predictive", action="store_true", help=_PREDICTIVE)
     _add_bands(predict)
     _add_reading(predict)
     return parser
@@ -91,6 +110,10 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--factor", type=_term("factor"), help="an effect for each distinct value; repeats", **terms)
     terms["metavar"] = "COLUMN:PERIOD"
     add("--cyclic", type=_cycle, help="a repeating effect, such as hour:24 or date:year; repeats", **terms)
+    pairs: dict[str, Any] = {"dest": "terms", "action": _Pair, "nargs": 2}
+    text = "a smooth effect of two columns together; write a cyclic one as COLUMN:PERIOD; repeats"
+    add("--surface", const="surface", metavar=("COLUMN", "COLUMN"), help=text, **pairs)
+    add("--x-by", const="by", metavar=("COLUMN", "FACTOR"), help="a curve for each level; repeats", **pairs)
     text = "such as 0.999; below 0.5 for the lower tail; repeats"
     add("--quantile", type=_level, required=True, action="append", metavar="LEVEL", help=text)
     text = "tail (default) suits any tail; weissman is the paper's; quantile does not extrapolate"
@@ -107,6 +130,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--per-year", type=_positive, metavar="N", help="observations in a year (or its recorded season) without gaps")
     add("--exceed", type=_number, action="append", metavar="VALUE", help="the probability of passing it; repeats")
     add("--shortfall", action="store_true", help="the mean of y beyond each quantile")
+    add("--predictive", action="store_true", help=_PREDICTIVE)
     _add_bands(fit)
 
     add = fit.add_argument_group("output").add_argument
@@ -119,6 +143,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--penalty", choices=("l2", "l1"), help="l1 allows kinks, and takes its band from the bootstrap")
     add("--segments", type=_whole(1), metavar="K", help="spline segments a term (default: 40)")
     add("--threshold", type=_level, action="append", metavar="LEVEL", help="tail: the threshold's level; repeats")
+    add("--interactions", choices=("auto", "none"), help="tail: whether to seek pairs of --x columns (default: auto)")
+    add("--transform", choices=("auto", "log", "none"), help="tail: log makes the effects multiply (default: auto)")
     text = "tail: smooth (default) or constant; weissman: pooled (default) or local"
     add("--index", choices=[name for names in _INDICES.values() for name in names], metavar="KIND", help=text)
     add("--k", type=_k, help="weissman: the number of levels, or stable")
@@ -150,7 +176,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _check_fit(args: argparse.Namespace) -> None:
     if not args.terms:
-        raise UsageError("Name a covariate with --x, --cyclic, --linear or --factor.")
+        raise UsageError("Name a covariate with --x, --cyclic, --linear, --factor, --surface or --x-by.")
     if len(args.y) > 1:
         raise UsageError("--y was given more than once; fit one response at a time.")
     (args.y,) = args.y
@@ -167,9 +193,10 @@ def _check_fit(args: argparse.Namespace) -> None:
             "--quantile asks for both tails, but --method weissman, --return-period, --exceed and --shortfall "
             "work on one. Run once for each tail."
         )
-    if args.penalty == "l1" and args.exceed:
-        raise UsageError("--exceed needs plug-in bands, which --penalty l1 lacks; use --penalty l2.")
-    if args.band == "printed" and (args.method == "tail" or len(args.terms) > 1):
+    if args.penalty == "l1" and (args.exceed or args.predictive):
+        flag = "--exceed" if args.exceed else "--predictive"
+        raise UsageError(f"{flag} needs plug-in bands, which --penalty l1 lacks; use --penalty l2.")
+    if args.band == "printed" and (args.method == "tail" or len(term_parts(args)) > 1):
         raise UsageError("--band printed is the paper's, for one --x with --method weissman or quantile.")
 
 
@@ -216,6 +243,14 @@ def _lam(text: str) -> float | str:
 
 def _term(kind: str) -> Callable[[str], TermRequest]:
     return lambda column: TermRequest(kind, column)
+
+
+def _margin(text: str) -> TermRequest:
+    """A column's name may itself hold a colon."""
+    try:
+        return _cycle(text)
+    except argparse.ArgumentTypeError:
+        return TermRequest("smooth", text)
 
 
 def _cycle(text: str) -> TermRequest:

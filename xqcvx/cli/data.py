@@ -7,11 +7,16 @@ from dataclasses import dataclass, fields
 import pandas as pd
 
 from xqcvx._types import Array
+from xqcvx.basis.by_level import ByLevel
 from xqcvx.basis.cyclic import cyclic
 from xqcvx.basis.factor import factor
 from xqcvx.basis.linear import linear
+from xqcvx.basis.optional import optional
+from xqcvx.basis.smooth import smooth
+from xqcvx.basis.spline_term import SplineTerm
+from xqcvx.basis.surface import surface
 from xqcvx.basis.term import Term, Terms
-from xqcvx.cli.arguments import TermRequest
+from xqcvx.cli.arguments import PairRequest, TermRequest, term_parts
 from xqcvx.data.layout import default_term
 from xqcvx.files import Kind, ReadOptions, Table, read_table
 
@@ -57,33 +62,42 @@ def read_data(args: Namespace) -> Data:
             dropped["zero weight"] = int((~kept).sum())
             frame, weights, groups = frame[kept], weights[kept], None if groups is None else groups[kept]
 
-    X, terms = pd.DataFrame(index=frame.index), []
-    for request in args.terms:
+    X = pd.DataFrame(index=frame.index)
+    for request in term_parts(args):
         name = names[request.column]
         if name == names[args.y]:
             raise ValueError(f"Column {name!r} is both --y and a covariate. Name another covariate.")
         X[name] = _numeric_levels(frame[name]) if table.kinds[name] == "label" else table.zoned.get(name, frame[name])
-        terms.append(_term(request, name, table.kinds[name]))
+    terms = [_term(request, table, args.method == "tail") for request in args.terms]
     dated = [names[args.date]] if args.date else [name for name in X if table.kinds[name] == "date"]
     dates = frame[dated[0]] if dated else None
     notes = tuple(note for note in table.notes if not note.startswith("Dropped "))
     return Data(X, frame[names[args.y]], Terms(tuple(terms)), weights, groups, dates, table.rows_read, dropped, notes)
 
 
-def _term(request: TermRequest, name: str, kind: str) -> Term:
+def _term(request: TermRequest | PairRequest, table: Table, searches: bool) -> Term:
+    """If the estimator `searches`, it may leave out a plain --x column."""
+    if isinstance(request, PairRequest):
+        first, second = (_term(part, table, searches) for part in request.parts)
+        if request.kind == "surface":
+            return surface(first, second)
+        assert isinstance(first, SplineTerm)
+        return ByLevel(first.column, curve=first, by=second.column)
+    name = table.names[request.column]
     if request.kind == "auto":
-        return default_term(name, kind)
+        term = default_term(name, table.kinds[name])
+        return optional(term) if searches else term
     if request.period is not None:
         return cyclic(name, request.period)
-    return {"linear": linear, "factor": factor}[request.kind](name)
+    return smooth(name) if request.kind == "smooth" else {"linear": linear, "factor": factor}[request.kind](name)
 
 
 def _wanted_columns(args: Namespace) -> dict[str, Kind]:
     """A column with several roles is read as the most demanding of them asks."""
     roles: list[tuple[str | None, Kind]] = [(args.y, "number"), (args.weights, "number"), (args.date, "date")]
-    roles += [(term.column, "date") for term in args.terms if isinstance(term.period, str)]
-    roles += [(term.column, "auto") for term in args.terms if term.kind != "factor"]
-    roles += [(term.column, "label") for term in args.terms if term.kind == "factor"] + [(args.groups, "label")]
+    roles += [(term.column, "date") for term in term_parts(args) if isinstance(term.period, str)]
+    roles += [(term.column, "auto") for term in term_parts(args) if term.kind != "factor"]
+    roles += [(term.column, "label") for term in term_parts(args) if term.kind == "factor"] + [(args.groups, "label")]
     firsts: dict[str, Kind] = {}
     wanted: dict[str, Kind] = {}
     for name, kind in roles:

@@ -11,7 +11,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from xqcvx.cli import grids, messages, report, results
+from xqcvx.cli import grids, messages, report, results, terms
 from xqcvx.cli.data import Data, read_data, refuse_overwriting
 from xqcvx.cli.results import Section
 from xqcvx.cli.year import Year, settle_year
@@ -28,6 +28,8 @@ _OUTPUTS = (
     "fit.png",
     "curve.csv",
     "effects.csv",
+    "pair_effects.csv",
+    "maps.csv",
     "return_levels.csv",
     "conditional_return_levels.csv",
     "exceedance.csv",
@@ -58,8 +60,9 @@ def analyse(
         curve, figure = results.curve_figure(model, parts, args)
         added = [annotate(model, figure)] if annotate else []
         sections = [results.curve_section(model, parts, curve, figure, args), *added]
-        if len(figure.axes) > 1:
-            sections.append(results.effects_section(model, args))
+        sections += filter(None, [terms.maps_section(fitted_model(model), args)])
+        if len(fitted_model(model).design.margins) > 1:
+            sections.append(terms.effects_section(fitted_model(model), args))
         if isinstance(model, ExtrapolatingEstimator):
             sections += _tail_sections(model, parts, args, year)
 
@@ -88,7 +91,8 @@ def analyse(
 
 
 def _estimator(args: Namespace, data: Data) -> SplineEstimator[Any]:
-    settings = {name: getattr(args, name) for name in ("lam", "penalty", "threshold", "index", "k", "center")}
+    names = "lam", "penalty", "threshold", "index", "interactions", "transform", "k", "center"
+    settings = {name: getattr(args, name) for name in names}
     settings |= {"terms": data.terms, "n_segments": args.segments, "normalize": args.normalize or None}
     # The most extreme level; the upper one of two that mirror each other.
     level = min(args.quantile, key=lambda q: (float(f"{min(q, 1 - q):.6g}"), -q))

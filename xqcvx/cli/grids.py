@@ -12,7 +12,7 @@ from xqcvx.fitted.effects import RESULTS
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
 from xqcvx.models.base import Fit
-from xqcvx.plots.axis import TermAxis, term_axes
+from xqcvx.plots.axis import TermAxis, axes_in_use, term_axes
 
 _POINTS = 200
 _MOST_OBSERVED, _MOST_IN_CYCLE = 1000, 400
@@ -24,6 +24,7 @@ class Slice:
 
     `unit` places them along `axis`. `is_term` is false if the covariate has further terms, which vary with it.
     `last_cycle` then marks the rows in the last cycle of the record, if one of those terms is a cycle.
+    A column that the model left out is tabulated, but not drawn.
     """
 
     axis: TermAxis
@@ -31,6 +32,7 @@ class Slice:
     X: pd.DataFrame
     is_term: bool
     last_cycle: Array | None
+    is_drawn: bool
 
 
 def slices(model: FittedModel[Fit], X: pd.DataFrame) -> list[Slice]:
@@ -45,7 +47,7 @@ def slices(model: FittedModel[Fit], X: pd.DataFrame) -> list[Slice]:
         value = middle if others else _in_record(axis, axis.margin.from_unit(centre[[axis.index]]), seen[name])
         typical[name] = axis.covariate.decode(value)[0]
 
-    result = []
+    result, drawn = [], {axis.covariate.name for axis in axes_in_use(model)}
     for name, axes in by_name.items():
         axis = max(axes, key=lambda axis: (not axis.is_cyclic, axis.span))
         values, last_cycle = _grid(axis, seen[name]) if len(axes) == 1 else _observed(seen[name], _MOST_OBSERVED), None
@@ -57,7 +59,7 @@ def slices(model: FittedModel[Fit], X: pd.DataFrame) -> list[Slice]:
         unit = axis.margin.to_unit(values)
         if axis.is_cyclic and len(axes) == 1 and values[-1] - values[0] == axis.span:
             unit[-1] = 1.0
-        result.append(Slice(axis, unit, rows, len(axes) == 1, last_cycle))
+        result.append(Slice(axis, unit, rows, len(axes) == 1, last_cycle, name in drawn))
     return result
 
 
@@ -71,6 +73,8 @@ def _in_record(axis: TermAxis, values: Array, seen: Array) -> Array:
 def _grid(axis: TermAxis, seen: Array) -> Array:
     if axis.is_discrete:
         return axis.margin.from_unit(axis.margin.grid(0))
+    if axis.warp:
+        return np.concatenate([[seen.min()], axis.margin.from_unit(axis.margin.grid(_POINTS)[1:-1]), [seen.max()]])
     if not axis.is_cyclic:
         values = np.linspace(seen.min(), seen.max(), _POINTS)
         in_days = axis.covariate.kind == "date" and np.ptp(seen) > _POINTS and (seen % 1 == 0).all()
@@ -97,13 +101,14 @@ class Answer:
     keys: list[float]
     values: list[Array]
 
-    def to_frame(self, parts: Sequence[Slice], with_key: bool = True) -> pd.DataFrame:
+    def to_frame(self, parts: Sequence[Slice], with_key: bool = True, later: Sequence[str] = ()) -> pd.DataFrame:
+        """`later` names columns that will be added."""
         frames = []
         for part, values in zip(parts, self.values, strict=True):
             for key, triple in zip(self.keys, values, strict=True):
                 before = {"varies": part.axis.covariate.name} if len(parts) > 1 else {}
                 after = ({self.key: key} if with_key else {}) | dict(zip(RESULTS, triple, strict=True))
-                frames.append(pd.DataFrame(before | distinct_columns(part.X, [*before, *after]) | after))
+                frames.append(pd.DataFrame(before | distinct_columns(part.X, [*before, *after, *later]) | after))
         return pd.concat(frames, ignore_index=True)
 
 

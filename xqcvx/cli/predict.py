@@ -38,13 +38,16 @@ def run(args: Namespace, warned: list[str]) -> None:
 
     levels = sorted(set(args.quantile or [fitted.level]))
     options = {"simultaneous": args.simultaneous, "method": args.band}
-    values = np.full((len(levels), 3, len(X)), np.nan)
+    names = [*grids.RESULTS, *["predictive"] * args.predictive]
+    values = np.full((len(levels), len(names), len(X)), np.nan)
     bands = [model.band(rows, args.confidence, quantile=level, **options) for level in levels]
-    values[:, :, table.complete] = uncrossed(grids.triples(bands))
+    values[:, :3, table.complete] = uncrossed(grids.triples(bands))
+    if args.predictive:
+        values[:, 3, table.complete] = fitted.predict_quantiles(rows, levels, predictive=True).T
     results = {
         name if len(levels) == 1 else f"{name}_{level:.15g}": column
         for level, triple in zip(levels, values, strict=True)
-        for name, column in zip(grids.RESULTS, triple, strict=True)
+        for name, column in zip(names, triple, strict=True)
     }
     frame = pd.DataFrame({"line": table.lines} | grids.distinct_columns(X, ["line", *results]) | results)
     if args.out:

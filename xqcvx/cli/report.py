@@ -37,7 +37,8 @@ pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; }
 
 _ASSUMPTIONS = (
     "<p>Any result beyond the data assumes that the tail keeps its form, which no check or band can test. "
-    "Covariates are assumed to act smoothly and additively, and rows (or their groups) to be independent.</p>"
+    "Covariates are assumed to act smoothly, through the terms in the summary, and rows (or their groups) to be "
+    "independent.</p>"
 )
 
 

@@ -11,17 +11,16 @@ from matplotlib.figure import Figure
 
 from xqcvx._messages import for_command_line
 from xqcvx._types import Array
-from xqcvx.basis.linear import Linear
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Answer, Slice
 from xqcvx.cli.year import Year
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import uncrossed
-from xqcvx.plots import plot_fit, style
-from xqcvx.plots.axis import term_axes
-from xqcvx.plots.curves import band_name, draw_along, draw_fit
-from xqcvx.plots.effects import draw_effects
+from xqcvx.plots import style
+from xqcvx.plots.axis import axes_in_use
+from xqcvx.plots.curves import band_name, draw_along, draw_fit, plot_slice
 
 _CLUSTERING = (
     "The period counts single observations: the T-year level is passed by one observation in T years on average. "
@@ -57,7 +56,7 @@ def curve_figure(model: SplineEstimator[Any], parts: list[Slice], args: Namespac
     known = {part.axis.index: (part, values) for part, values in zip(parts, answer.values, strict=True)}
     if not all(part.is_term for part in parts):
         known = {}
-    along = term_axes(fitted_model(model))
+    along = axes_in_use(fitted_model(model))
     figure, axes = style.panels(Figure(), len(along))
     for ax, axis in zip(axes, along, strict=True):
         if known:
@@ -65,7 +64,7 @@ def curve_figure(model: SplineEstimator[Any], parts: list[Slice], args: Namespac
             name = band_name(args.confidence, args.simultaneous)
             draw_fit(fitted_model(model), ax, axis, part.unit, dict(zip(answer.keys, values, strict=True)), name)
         else:
-            plot_fit(fitted_model(model), ax, term=axis.index, quantiles=answer.keys, **options)
+            plot_slice(fitted_model(model), ax, axis, 200, answer.keys, BandOptions(**options))
     return answer, figure
 
 
@@ -86,48 +85,20 @@ def curve_section(
         )
     if not all(part.is_term for part in parts):
         text.append("In curve.csv a column with several terms moves them all at once, so it differs from the panels.")
-    frame = answer.to_frame(parts, with_key=len(answer.keys) > 1)
+    frame = answer.to_frame(parts, len(answer.keys) > 1, ["predictive"] * args.predictive)
+    if args.predictive:
+        levels = [fitted_model(model).predict_quantiles(part.X, answer.keys, predictive=True) for part in parts]
+        frame["predictive"] = np.concatenate([values.T.ravel() for values in levels])
+        text.append(
+            "The predictive level allows for the error of the estimate, so new observations pass it at the stated "
+            "rate. Use it to set a limit."
+        )
     section = Section("The fit", text, png(figure, 200 if len(figure.axes) == 1 else 150), files={"curve.csv": frame})
     if len(parts) == 1 and parts[0].is_term:
         rows = len(parts[0].X)
         shown = np.linspace(0, rows - 1, rows if parts[0].axis.is_discrete and rows <= 30 else 7).round().astype(int)
         section.table = frame[np.isin(np.arange(len(frame)) % rows, shown)]
     return section
-
-
-def effects_section(model: SplineEstimator[Any], args: Namespace) -> Section:
-    tables = model.partial_effects(args.confidence, simultaneous=args.simultaneous, method=args.band)
-    frames = []
-    for axis in term_axes(fitted_model(model)):
-        table = tables[axis.label].set_axis(["value", *grids.RESULTS], axis=1)
-        if axis.is_cyclic:
-            unit = np.linspace(0.0, 1.0, len(table))
-            table = table.assign(value=axis.span * unit)[~axis.unrecorded(unit)]
-        frames.append(table.astype({"value": object}).assign(term=axis.label)[["term", *table]])
-    text = (
-        "How the quantile moves with each term while the others stay at typical values, measured from its average "
-        "over the rows. Ticks along the bottom mark the percentiles of the data."
-    )
-    figure = draw_effects(fitted_model(model), tables, band_name(args.confidence, args.simultaneous), Figure())
-    lines = [block.label for block in fitted_model(model).design.blocks if isinstance(block.term, Linear)]
-    trends = [_trend(label, tables[label], args) for label in lines]
-    files = {"effects.csv": pd.concat(frames)}
-    return Section("Effect of each term", [text, *trends], png(figure), files=files, printed=trends)
-
-
-def _trend(label: str, table: pd.DataFrame, args: Namespace) -> str:
-    """A straight effect's mean slope. Both its ends lie on one line through zero, so their limits subtract."""
-    first, last = table.iloc[0], table.iloc[-1]
-    span, unit = last.iloc[0] - first.iloc[0], "unit"
-    if isinstance(span, pd.Timedelta):
-        span, unit = span / pd.Timedelta(days=3652.425), "decade"
-    slope, low, high = (
-        (last[a] - first[b]) / span for a, b in (("estimate", "estimate"), ("lower", "upper"), ("upper", "lower"))
-    )
-    return (
-        f"Along {label} the quantile changes by {slope:.3g} per {unit} "
-        f"({style.percent(args.confidence)} interval {low:.3g} to {high:.3g})."
-    )
 
 
 def return_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace, year: Year) -> Section:
@@ -199,9 +170,10 @@ def _ranges(answer: Answer, describe: Any) -> list[str]:
 
 
 def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
-    figure, axes = style.panels(Figure(), len(parts))
-    for ax, part, values in zip(axes, parts, answer.values, strict=True):
-        notes = ["The other covariates are at typical values."] if len(parts) > 1 else []
+    drawn = [(part, values) for part, values in zip(parts, answer.values, strict=True) if part.is_drawn]
+    figure, axes = style.panels(Figure(), len(drawn))
+    for ax, (part, values) in zip(axes, drawn, strict=True):
+        notes = ["The other covariates are at typical values."] if len(drawn) > 1 else []
         shown = slice(None) if part.last_cycle is None else part.last_cycle
         unit, values = part.unit[shown], values[:, :, shown]
         if log:
@@ -221,7 +193,7 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
             notes.append("Shown for the last cycle; the CSV file covers the whole record.")
         style.label(ax, y=y)
         style.footnote(ax, list(dict.fromkeys(notes)))
-    style.legend_above(axes[0], 2 if len(parts) > 1 else 3)
+    style.legend_above(axes[0], 2 if len(drawn) > 1 else 3)
     return png(figure)
 
 

@@ -271,13 +271,13 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         method : {"plugin", "bootstrap"}, default "plugin"
             As in `band`.
         n_points : int, default 100
-            The steps along each term. A factor takes every level.
+            The steps along each term. A factor takes every level, and a surface at most 50 steps each way.
 
         Returns
         -------
         dict of str to DataFrame
-            For each term: the covariate, then `estimate`, `lower` and `upper`, centred to average zero over the
-            training rows.
+            For each term: its covariates, then `estimate`, `lower` and `upper`, centred to average zero over the
+            training rows. A column moves every term of two columns that it is part of.
         """
         options = BandOptions(confidence, simultaneous, method, n_jobs=self.n_jobs)
         return effects.partial_effects(self._model, options, n_points)
@@ -302,7 +302,8 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         **options : dict
             Any of these keywords.
 
-            - `term`: a term's label, column or position. The default is the first.
+            - `term`: a term's label, column or position. The default is the first. A surface is drawn as a map,
+              and a curve by levels as one curve for each.
             - `quantiles`: the levels to draw, in place of the model's.
             - `confidence`, `simultaneous`, `method`, `n_boot`, `random_state`: as in `band`.
             - `data`: whether to draw the rows, by default True.

@@ -34,8 +34,8 @@ class QuantileSpline(SplineEstimator[QuantileFit]):
     quantile : float
         The level tau, between 0 and 1.
     terms : sum of terms, optional
-        From `smooth`, `cyclic`, `linear` and `factor`. By default each numeric or date column gets a smooth, and
-        each other column a factor.
+        From `smooth`, `cyclic`, `linear`, `factor` and `surface`. By default each numeric or date column gets a
+        smooth, and each other column a factor.
     n_segments : int, default 40
         The segments of each spline, the paper's K.
     knots : {"uniform", "quantile", "auto"} or array-like, default "uniform"

@@ -1,11 +1,13 @@
 """TailSpline: the recommended estimator, for any tail."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xqcvx._messages import THRESHOLD, Note
+from xqcvx._types import Array
 from xqcvx.basis.optional import optional
 from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Terms
@@ -35,13 +37,19 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         The level of the threshold curve, such as 0.9, or up to 10 levels.
     index : {"smooth", "constant"}, default "smooth"
         Whether the tail index may vary with x, as far as the evidence goes.
+    interactions : {"auto", None}, default "auto"
+        Whether to look for pairs of columns that interact, when `terms` is not given.
+    transform : {"auto", "log", None}, default "auto"
+        For a y that is never negative, "log" makes the terms multiply, and "auto" does so if the evidence favours
+        it. Both keep the curve and its limits at or above zero. With None the terms add. Results are always of y.
     terms : sum of terms, optional
-        From `smooth`, `cyclic`, `linear` and `factor`. By default each numeric or date column gets a smooth, and
-        each other column a factor.
+        From `smooth`, `cyclic`, `linear`, `factor` and `surface`; exactly these are fitted. By default the model
+        finds the columns and pairs that matter, and `terms_` lists them.
     n_segments : int, default 40
         The segments of each spline.
     knots : {"auto", "uniform", "quantile"} or array-like, default "auto"
-        Their spacing, or their positions. "auto" is "quantile" if one even segment would hold over 15% of the rows.
+        Their spacing, or their positions. "auto" is "quantile" if one even segment would hold over 15% of the rows,
+        after a skewed covariate has been spread out. Any other value leaves the covariate on its own scale.
     degree : int, default 3
         The splines' degree.
     order : int, default 2
@@ -127,11 +135,51 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         refuse_unfit(training.sample)
         transform, pairs = None if self.transform in _OFF else self.transform, self.interactions not in _OFF
         structure = choose_structure(training, transform, pairs, SearchTuning())
-        training = records.reconsidered(training, structure.terms, defaults, structure.searched)
+        chosen = training.terms if self.terms == Terms(()) else structure.terms
+        training = records.reconsidered(training, chosen, defaults, structure.searched)
         how = TailMethod(self._rule(training), structure.link, self.index == "smooth", TailTuning())
         limits = training.limits if transform else (-np.inf, np.inf)
         fit = TailFit.fit(training.sample, how, self._tails(), limits, self.n_jobs)
         return training, fit, list(fit_notes(fit, records.response))
+
+    def predict(self, X: Any, *, predictive: bool = False) -> Array:
+        """Estimate the quantile at each row.
+
+        Outside the range of x the curve continues linearly, with a warning.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates. Columns are matched by name if both this and the training X have names.
+        predictive : bool, default False
+            Give the level that a new observation passes at the stated rate, with the error of the estimate
+            averaged in. Use it to set a limit: the estimate itself is passed more often than its level says.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The quantile at the model's level.
+        """
+        return self._model.predict(X, predictive)
+
+    def predict_quantiles(self, X: Any, quantiles: Sequence[float], *, predictive: bool = False) -> Array:
+        """Estimate several quantiles at each row, without crossing.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+        quantiles : sequence of float
+            The levels, in any order.
+        predictive : bool, default False
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_levels)
+            The levels in the order given.
+        """
+        return self._model.predict_quantiles(X, quantiles, predictive)
 
     @property
     def terms_(self) -> Terms:

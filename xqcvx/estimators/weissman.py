@@ -53,7 +53,7 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
     xi_threshold : float, optional
         Remark 3's rule: a level with n (1 - tau) at or above this is fitted directly.
     terms : sum of terms, optional
-        From `smooth`, `cyclic`, `linear` and `factor`, as in `QuantileSpline`.
+        From `smooth`, `cyclic`, `linear`, `factor` and `surface`, as in `QuantileSpline`.
     n_segments : int, default 40
         The segments of each spline, the paper's K.
     knots : {"uniform", "quantile", "auto"} or array-like, default "uniform"

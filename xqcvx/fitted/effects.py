@@ -6,28 +6,52 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._types import Array
+from xqcvx.basis.margins import Levels, in_gaps
 from xqcvx.data.checks import check_choice, check_count
 from xqcvx.data.sample import representative
 from xqcvx.fitted import bands
 from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel
-from xqcvx.inference.linearised import Linearised
+from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import Fit
 
 RESULTS = ("estimate", "lower", "upper")
-_AVERAGING_POINTS = 200
+_AVERAGING_POINTS, _MOST_SURFACE_STEPS = 200, 50
 
 
 def term_grid(model: FittedModel[Fit], term: int, n_points: int) -> Array:
     """Every level of a factor, or even steps over the range or the cycle: places by the term's margins."""
-    axes = [margin.grid(n_points) for margin in model.design.blocks[term].margins]
+    margins = model.design.blocks[term].margins
+    is_surface = sum(not isinstance(margin, Levels) for margin in margins) == 2
+    axes = [margin.grid(min(n_points, _MOST_SURFACE_STEPS) if is_surface else n_points) for margin in margins]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def slice_points(model: FittedModel[Fit], margins: Sequence[int], places: Array) -> Array:
-    points = np.tile(model.support.typical, (len(places), 1))
-    points[:, margins] = places.reshape(len(places), -1)
+    """Typical points, but for these margins and the others that measure the same thing."""
+    points, leaders = np.tile(model.support.typical, (len(places), 1)), np.array(model.leaders)
+    for j, unit in zip(margins, places.reshape(len(places), len(margins)).T, strict=True):
+        for k in np.flatnonzero(leaders == leaders[j]):
+            points[:, k] = unit if k == j else model.design.margins[k].to_unit(model.design.margins[j].from_unit(unit))
     return points
+
+
+def term_band(model: FittedModel[Fit], term: int, n_points: int, target: Target, options: BandOptions) -> Array:
+    """The estimate and its two limits on the term's grid."""
+    points = slice_points(model, model.design.margins_of(term), term_grid(model, term, n_points))
+    found = bands.band(model, points, target, options)
+    return np.array([found.estimate, found.lower, found.upper])
+
+
+def unsupported(model: FittedModel[Fit], pair: tuple[int, int], places: Array, margin: float) -> Array:
+    """Which places along two margins lie in an unrecorded part of a cycle, or outside the rows' hull."""
+    support, points = model.support, slice_points(model, pair, places)
+    outside = in_gaps(places[:, 0], support.gaps[pair[0]]) | in_gaps(places[:, 1], support.gaps[pair[1]])
+    leaders = model.leaders
+    for hull in support.hulls:
+        if {leaders[j] for j in hull} == {leaders[j] for j in pair}:
+            outside |= support.outside_hull(hull, points[:, hull], margin)
+    return outside
 
 
 def partial_effects(model: FittedModel[Fit], options: BandOptions, n_points: int) -> dict[str, pd.DataFrame]:
@@ -56,16 +80,18 @@ def _effect(model: FittedModel[Fit], term: int, options: BandOptions, n_points: 
         estimate, bias, loadings = centred
         return Linearised(estimate, bias, loadings, np.zeros(count))
 
-    found, _ = bands.limits(model, len(grid), expand, evaluate, options)
-    model.explain_undefined(found.std_error)
-    scale = model.response.scale
+    values = np.zeros((3, len(grid)))
+    if model.design.blocks[term].size:
+        found, _ = bands.limits(model, len(grid), expand, evaluate, options)
+        model.explain_undefined(found.std_error)
+        values = model.response.scale * np.array([found.estimate, found.lower, found.upper])
     table: dict[str, Array] = {}
     for j, unit in zip(margins, grid.T, strict=True):
         covariate = model.schema.covariates[j]
         name = f"{covariate.name} (x)" if covariate.name in (*RESULTS, *table) else covariate.name
         table[name] = covariate.decode(model.design.margins[j].from_unit(unit))
-    lower, upper = np.sort(scale * np.array([found.lower, found.upper]), axis=0)
-    return pd.DataFrame(table | {"estimate": scale * found.estimate, "lower": lower, "upper": upper})
+    lower, upper = np.sort(values[1:], axis=0)
+    return pd.DataFrame(table | {"estimate": values[0], "lower": lower, "upper": upper})
 
 
 def _distribution(places: Array) -> tuple[Array, Array]:

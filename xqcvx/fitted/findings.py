@@ -67,9 +67,9 @@ def _shape_findings(beyond: Excesses) -> Iterator[str]:
 
 
 def _rate_findings(model: Model, beyond: Excesses) -> Iterator[str]:
-    margins = model.design.margins
-    for j, (margin, covariate) in enumerate(zip(margins, model.schema.covariates, strict=True)):
-        table = rates(beyond, j)
+    margins = dict.fromkeys(model.leaders)
+    for j in margins:
+        margin, covariate, table = model.design.margins[j], model.schema.covariates[j], rates(beyond, j)
         is_far = (table["rate"] / beyond.tail).clip(lower=1e-9).map(np.log).abs() > _LEAST_MISFIT
         table = table[is_far & (table["p_value"] < CLEAR_P_VALUE / max(len(table) * len(margins), 1))]
         if table.empty:

@@ -13,6 +13,7 @@ from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Levels
 from xqcvx.basis.term import Terms
+from xqcvx.data.arrays import distinct_rows
 from xqcvx.data.calendar import Calendar
 from xqcvx.data.checks import check_level, check_levels
 from xqcvx.data.response import Response
@@ -57,6 +58,14 @@ class FittedModel(Generic[FitType]):
     def tail(self) -> float:
         return self.response.tail(self.level)
 
+    @property
+    def leaders(self) -> list[int]:
+        """For each margin, the one that stands for it. A pair's margin follows its column's own term, if any."""
+        axes, blocks = self.schema.axes(self.design.margins), self.design.blocks
+        is_single = [len(block.margins) == 1 for block in blocks for _ in block.margins]
+        order = sorted(range(len(axes)), key=lambda j: not is_single[j])
+        return [j if is_single[j] else next(k for k in order if axes[k] == axis) for j, axis in enumerate(axes)]
+
     def points(self, X: Any) -> Array:
         """The rows of X as points of the design, with one warning if any lie where the data do not."""
         columns = self.schema.encode(X, self.name)
@@ -100,16 +109,27 @@ class FittedModel(Generic[FitType]):
                 ExtrapolationWarning,
             )
 
-    def predict(self, X: Any) -> Array:
-        values = self.values(self.points(X), self.target())
+    def quantiles(self, points: Array, target: Target, predictive: bool) -> Array:
+        """In standardised units."""
+        if not predictive:
+            return self.values(points, target)
+        if self.design.is_l1.any():
+            remedy = Message("penalty='l2'", "--penalty l2")
+            raise ValueError("Predictive levels need plug-in errors, which the l1 penalty lacks; use " + remedy + ".")
+        distinct, position = distinct_rows(points)
+        with single_threaded():
+            return self.fit.predictive_values(distinct, target.tail)[position]
+
+    def predict(self, X: Any, predictive: bool = False) -> Array:
+        values = self.quantiles(self.points(X), self.target(), predictive)
         self.explain_undefined(values)
         self.check_sign(values)
         return self.response.to_user(values)
 
-    def predict_quantiles(self, X: Any, quantiles: Sequence[float]) -> Array:
+    def predict_quantiles(self, X: Any, quantiles: Sequence[float], predictive: bool = False) -> Array:
         points = self.points(X)
         levels, position = np.unique(check_levels(quantiles), return_inverse=True)
-        values = np.array([self.values(points, self.target(level)) for level in levels.tolist()])
+        values = np.array([self.quantiles(points, self.target(level), predictive) for level in levels.tolist()])
         self.explain_undefined(values)
         return uncrossed(self.response.to_user(values))[position].T
 

@@ -91,6 +91,14 @@ class Fit(ABC):
         """`values` with its error."""
         return self.linearise(points, target)
 
+    def predictive_values(self, points: Array, tail: float) -> Array:
+        """The level that a new observation passes with probability `tail`, averaged over the estimate's error."""
+        raise ValueError(
+            "Predictive levels need a model of the whole distribution; use "
+            + Message("TailSpline", "a model fitted with --method tail")
+            + "."
+        )
+
     def printed_expansion(self, points: Array, target: Target, response: Response) -> Linearised:
         raise ValueError("The printed band is the paper's, which does not cover this estimator; use " + PLUG_IN + ".")
 

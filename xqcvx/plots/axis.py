@@ -1,4 +1,4 @@
-"""A term's covariate as an x axis: numbers, dates, seasons or factor levels."""
+"""A term's covariate as an axis: numbers, dates, seasons or factor levels."""
 
 import calendar
 from dataclasses import dataclass
@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter
 
 from xqcvx._types import Array
 from xqcvx.basis.cyclic import named_period
-from xqcvx.basis.margins import Cycle, Levels, Margin, SplineMargin, in_gaps
+from xqcvx.basis.margins import Cycle, Interval, Levels, Margin, SplineMargin, in_gaps
+from xqcvx.basis.warp import Warp
 from xqcvx.data.schema import Covariate
 from xqcvx.fitted.model import FittedModel
 from xqcvx.models.base import Fit
@@ -36,6 +38,10 @@ class TermAxis:
     @property
     def is_cyclic(self) -> bool:
         return isinstance(self.margin, Cycle)
+
+    @property
+    def warp(self) -> Warp | None:
+        return self.margin.warp if isinstance(self.margin, Interval) else None
 
     @property
     def span(self) -> float:
@@ -84,51 +90,96 @@ class TermAxis:
             return str(value)[: 10 if self.span > 60 else 16].replace("T", " ").removesuffix(" 00:00")
         return style.short(value, 24)
 
-    def decorate(self, ax: Axes) -> None:
-        style.label(ax, x=self.name)
+    def decorate(self, ax: Axes, vertical: bool = False) -> None:
+        """Label the x axis, or else the y axis, of a plot along this margin."""
+        style.label(ax, **{"y" if vertical else "x": self.name})
+        axis, set_limits = (ax.yaxis, ax.set_ylim) if vertical else (ax.xaxis, ax.set_xlim)
         if self.is_discrete:
             ticks = np.arange(0, self.margin.size, -(-self.margin.size // _MOST_TICKS))
             names = [self.describe(float(tick)) for tick in ticks]
             crowded = len(names) * (max(map(len, names)) + 1) > 50
-            ax.set_xticks(ticks, names, rotation=45 * crowded, ha="right" if crowded else "center", **style.TEXT)
-            ax.set_xlim(-0.6, self.margin.size - 0.4)
-        elif self._season == "year":
-            ax.set_xticks(_MONTH_STARTS, [""] * 13)
-            ax.set_xticks(_MONTH_STARTS[:-1] + 15, calendar.month_abbr[1:], minor=True)
-            ax.tick_params(axis="x", which="minor", length=0, pad=6)
+            axis.set_ticks(ticks, names, rotation=45 * crowded, ha="right" if crowded else "center", **style.TEXT)
+            set_limits(-0.6, self.margin.size - 0.4)
+            return
+        if self._season == "year":
+            axis.set_ticks(_MONTH_STARTS, [""] * 13)
+            axis.set_ticks(_MONTH_STARTS[:-1] + 15, calendar.month_abbr[1:], minor=True)
+            axis.set_tick_params(which="minor", length=0, pad=6)
         elif self._season == "week":
-            ax.set_xticks(range(8), [calendar.day_abbr[(3 + day) % 7] for day in range(8)])  # 1970 began on a Thursday
+            axis.set_ticks(range(8), [calendar.day_abbr[(3 + day) % 7] for day in range(8)])  # 1970 began on a Thursday
         elif self._season == "day":
-            ax.set_xticks(range(0, 25, 3))
+            axis.set_ticks(range(0, 25, 3))
         elif self.covariate.kind == "date" and not self.is_cyclic:
             locator = dates.AutoDateLocator(maxticks=8)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        if not self.is_discrete:
-            wraps = self.unrecorded(np.zeros(1))[0]
-            ends = np.array([self.gaps[0, 1], self.gaps[-1, 0]] if wraps else [0.0, 1.0])
-            ax.set_xlim(*self.position(ends + 0.015 * np.ptp(ends) * np.array([-1, 1])))
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        elif self.warp:
+            # The axis is spread as the model spreads the covariate.
+            (ax.set_yscale if vertical else ax.set_xscale)(
+                "function", functions=(self.warp.to_unit, self.warp.from_unit)
+            )
+            axis.set_ticks(_round_ticks(self.warp))
+            axis.set_major_formatter(lambda value, _: Formatter.fix_minus(f"{value:,.10g}"))
+        wraps = self.unrecorded(np.zeros(1))[0]
+        ends = np.array([self.gaps[0, 1], self.gaps[-1, 0]] if wraps else [0.0, 1.0])
+        set_limits(*self.position(ends + 0.015 * np.ptp(ends) * np.array([-1, 1])))
 
 
-def term_axes(model: FittedModel[Fit]) -> list[TermAxis]:
+def _round_ticks(warp: Warp) -> list[float]:
+    """The roundest value in each of several even stretches of a warped axis."""
+    ticks = []
+    for low, high in warp.from_unit(np.clip(np.linspace(0, 1, 7)[:, None] + [-0.045, 0.045], 0, 1)):
+        top = int(np.ceil(np.log10(max(abs(low), abs(high), 1e-300))))
+        steps = (factor * 10.0**power for power in range(top, top - 16, -1) for factor in (1, 0.5, 0.2))
+        ticks.append(next((tick for step in steps if (tick := np.ceil(low / step) * step) <= high), low) + 0.0)
+    return ticks
+
+
+def margin_axes(model: FittedModel[Fit]) -> list[TermAxis]:
     parts = zip(
         model.design.margin_labels, model.design.margins, model.schema.covariates, model.support.gaps, strict=True
     )
     return [TermAxis(j, *part) for j, part in enumerate(parts)]
 
 
+def term_axes(model: FittedModel[Fit]) -> list[TermAxis]:
+    """One for each term of one column, and for each further column that pairs bring in."""
+    return [axis for axis, leader in zip(margin_axes(model), model.leaders, strict=True) if axis.index == leader]
+
+
+def axes_in_use(model: FittedModel[Fit]) -> list[TermAxis]:
+    """Less the columns that were left out, unless all were."""
+    axes = term_axes(model)
+    return [axis for axis in axes if model.design.in_use[axis.index]] or axes[:1]
+
+
+def pair_axes(model: FittedModel[Fit], term: int) -> tuple[TermAxis, TermAxis]:
+    first, second = (margin_axes(model)[j] for j in model.design.margins_of(term))
+    return first, second
+
+
+def find_term(model: FittedModel[Fit], term: str | int | None) -> int | None:
+    """The term with this label or position; by default the first in use. None for anything else."""
+    for j, block in enumerate(model.design.blocks):
+        if term in (block.label, j) or (term is None and block.size):
+            return j
+    return None
+
+
 def find_axis(model: FittedModel[Fit], term: str | int | None) -> TermAxis:
-    """The term with this label, column name or position; by default the first."""
-    axes, labels = term_axes(model), [block.label for block in model.design.blocks]
-    for axis in axes:
-        if term is None or term in (axis.label, axis.covariate.name, labels.index(axis.label)):
+    """Of the column with this name, or the first of the term with this label or position."""
+    if (found := find_term(model, term)) is not None:
+        return margin_axes(model)[model.leaders[model.design.margins_of(found)[0]]]
+    for axis in term_axes(model):
+        if term in (None, axis.covariate.name):
             return axis
-    known = ", ".join(map(repr, labels))
+    known = ", ".join(repr(block.label) for block in model.design.blocks)
     raise ValueError(f"term must be a column's name, a term's position or one of {known}, not {term!r}.")
 
 
-def held_fixed(model: FittedModel[Fit], axis: TermAxis) -> str:
-    """The values at which a slice along `axis` holds the other terms."""
-    others = [other for other in term_axes(model) if other.index != axis.index]
+def held_fixed(model: FittedModel[Fit], *varying: TermAxis) -> str:
+    """The values at which a slice along these axes holds the others, if there are any."""
+    moving = {model.leaders[axis.index] for axis in varying}
+    others = [axis for axis in term_axes(model) if axis.index not in moving and model.design.in_use[axis.index]]
     listed = ", ".join(f"{other.name} = {other.describe(model.support.typical[other.index])}" for other in others[:6])
     return listed + (", …" if len(others) > 6 else "")

@@ -14,7 +14,8 @@ from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel, uncrossed
 from xqcvx.models.base import Fit
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, find_axis, held_fixed
+from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis, find_term, held_fixed, pair_axes
+from xqcvx.plots.maps import describe_width, draw_pair
 
 _DRAWN_IN_FULL = 50_000
 _CELLS, _ROWS_IN_CELL = 300, 4
@@ -44,13 +45,44 @@ def plot_fit(
     """
     axis = find_axis(model, term)
     options = BandOptions(confidence, simultaneous, method, n_boot, random_state, n_jobs)
-    unit = axis.grid(check_count(n_points, "n_points", 2))
-    points = effects.slice_points(model, [axis.index], unit)
+    n_points = check_count(n_points, "n_points", 2)
     levels = [model.level] if quantiles is None else sorted(set(check_levels(quantiles)))
+    if (pair := find_term(model, term)) is not None and len(model.design.margins_of(pair)) == 2:
+        return _plot_pair(model, ax, pair, n_points, levels, options)
+    return plot_slice(model, ax, axis, n_points, levels, options, data)
+
+
+def plot_slice(
+    model: FittedModel[Fit],
+    ax: Axes | None,
+    axis: TermAxis,
+    n_points: int,
+    levels: Sequence[float],
+    options: BandOptions,
+    data: bool = True,
+) -> Axes:
+    unit = axis.grid(n_points)
+    points = effects.slice_points(model, [axis.index], unit)
     found = [bands.band(model, points, model.target(level), options) for level in levels]
     curves = dict(zip(levels, uncrossed(np.array([[b.estimate, b.lower, b.upper] for b in found])), strict=True))
     ax = style.new_axes(ax)
-    draw_fit(model, ax, axis, unit, curves, band_name(confidence, simultaneous), data)
+    draw_fit(model, ax, axis, unit, curves, band_name(options.confidence, options.simultaneous), data)
+    return ax
+
+
+def _plot_pair(
+    model: FittedModel[Fit], ax: Axes | None, term: int, n_points: int, levels: list[float], options: BandOptions
+) -> Axes:
+    if len(levels) > 1:
+        raise ValueError("A term of two columns is drawn at one level; pass one in quantiles, or a column as term.")
+    values, ax = effects.term_band(model, term, n_points, model.target(levels[0]), options), style.new_axes(ax)
+    name = f"{levels[0]:.10g} quantile of {model.response.name}"
+    notes = draw_pair(model, ax, term, n_points, values, name, style.SEQUENTIAL)
+    held, width = (
+        held_fixed(model, *pair_axes(model, term)),
+        describe_width(values, band_name(options.confidence, options.simultaneous)),
+    )
+    style.footnote(ax, [f"At {held}."] * bool(held) + notes + [width])
     return ax
 
 
@@ -68,7 +100,7 @@ def draw_fit(
     data: bool = True,
 ) -> None:
     """`curves` holds the estimate and both limits at the places `unit`, for each level."""
-    is_slice, data = len(model.design.margins) > 1, data and model.fit.training is not None
+    is_slice, data = bool(held_fixed(model, axis)), data and model.fit.training is not None
     outermost = min(curves, key=lambda level: min(level, 1 - level))
     y, beyond = _rows(model, axis, outermost) if data else (np.zeros(0), np.zeros(0, dtype=bool))
     in_view = y
@@ -91,7 +123,7 @@ def draw_fit(
         )
     axis.decorate(ax)
     style.label(ax, y=model.response.name)
-    if not is_slice or axis.index == 0 or len(ax.figure.axes) == 1:
+    if not is_slice or axis.index == axes_in_use(model)[0].index or len(ax.figure.axes) == 1:
         style.legend_above(ax, 2 if is_slice or len(curves) > 1 else 4)
     style.footnote(ax, list(dict.fromkeys(notes)))
 
@@ -139,7 +171,7 @@ def _rows(model: FittedModel[Fit], axis: TermAxis, level: float) -> tuple[Array,
     sample, response, target = model.fit.sample, model.response, model.target(level)
     distinct, position = np.unique(sample.points[:, axis.index], return_inverse=True)
     on_slice = model.values(effects.slice_points(model, [axis.index], distinct), target)[position]
-    if sample.points.shape[1] == 1:
+    if not held_fixed(model, axis):
         y, residuals = sample.response, sample.response - on_slice
     else:
         residuals = sample.response - model.values(sample.points, target)

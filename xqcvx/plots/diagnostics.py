@@ -12,7 +12,7 @@ from xqcvx.data.checks import check_level
 from xqcvx.fitted import diagnostics
 from xqcvx.fitted.diagnostics import Model
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, find_axis, term_axes
+from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis
 
 
 def plot_diagnostics(
@@ -30,7 +30,7 @@ def plot_diagnostics(
     covariate, return periods count observations.
     """
     confidence = check_level(confidence, "confidence")
-    along = term_axes(model) if term is None else [find_axis(model, term)]
+    along = axes_in_use(model) if term is None else [find_axis(model, term)]
     excesses = diagnostics.excesses(model)
     levels = diagnostics.return_levels(model, confidence, per_year, dates)
     figure, (qq, stability, returns, *rates) = style.panels(figure, 3 + len(along))

@@ -14,6 +14,7 @@ from xqcvx._types import Array
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, ACCENT, GREY, INK = COLOURS[0], "#D55E00", "#858585", "#333333"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 UNCLIPPED: dict[str, Any] = {"clip_on": False, "in_layout": False}
 _REACH = 1.0  # how far the axes follow outliers, in heights of what matters

@@ -19,6 +19,7 @@ from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import stability
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.predictive import predictive_level
 from xqcvx.inference.stability import Inflation, pareto_error
 from xqcvx.models.base import ExtrapolatingFit, solver_facts
 from xqcvx.models.quantile import QuantileFit
@@ -116,6 +117,26 @@ class TailFit(ExtrapolatingFit):
             np.where(varies[:, None], expansion.loadings, 0.0),
             np.where(varies, expansion.curvature, 0.0),
         )
+
+    def predictive_values(self, points: Array, tail: float) -> Array:
+        side, inside = (1.0 if tail <= 0.5 else -1.0), self.design.clamp(points)
+
+        def own(tails: Array) -> Array:
+            return tails if side > 0 else 1 - tails
+
+        def quantile(at: Array, tails: Array) -> Array:
+            if self.floor is None:
+                return side * self.continuous.evaluate(at, Target("quantile", own(tails)))
+            return side * self._conditional(at, "quantile", own(tails) / self.floor.chance(at))
+
+        def expand(at: Array, tails: Array) -> Linearised:
+            found = self._linearise_uncapped(at, Target("quantile", own(tails), joint=False))
+            return Linearised(side * found.estimate, side * found.bias, found.loadings, side * found.curvature)
+
+        rarity, target = min(tail, 1 - tail), Target("quantile", tail)
+        level = np.clip(side * predictive_level(quantile, expand, inside, rarity), *self.bounds)
+        margin = level - np.clip(self._evaluate_uncapped(inside, target), *self.bounds)
+        return np.clip(self.values(points, target) + margin * self.has_tail(points), *self.bounds)
 
     def support_notes(self, tail: float, support: Support) -> Iterator[Note]:
         yield from super().support_notes(tail, support)
