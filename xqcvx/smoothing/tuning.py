@@ -16,7 +16,10 @@ class SmoothingTuning:
     # A shrunk term's amplitude a, over the typical one, has the log-scale prior a^power (1 + (a / scale)^2 / 3)^-2.
     # Estimates use the first pair, and bands the second, which leans less towards a constant. By simulation.
     amplitude_prior: tuple[float, float] = (0.5, 1.0)
-    band_amplitude_prior: tuple[float, float] = (1.0, 1.5)
+    band_amplitude_prior: tuple[float, float] = (1.0, 1.25)
+    # Beside a straight line, a shrunk term's prior variances may fall as roughness^-each of these. With a cubic
+    # spline's penalty the last is a random walk, which can follow a jump. By simulation.
+    spectrum_powers: tuple[float, ...] = (2.0, 1.0, 0.5)
     # The typical departure from a constant of the logarithm of the spread's root, and of a log-odds. By simulation.
     typical_log_root_spread: float = 0.2
     typical_log_odds: float = 0.5

@@ -47,6 +47,7 @@ SMOOTHING_CONSTANTS: dict[str, Any] = {
     "few_beyond": 30,
     "density_window": (1.5, 1.8),
     "density_dimension": 12,
+    "spectrum_powers": (2.0, 1.0),
     "undersmoothing": 0.25,
     "ladder_lam_power": 0.5,
 }
@@ -74,11 +75,18 @@ TAIL_CONSTANTS: dict[str, Any] = {
     "evidence_weight": 0.5,
     "threshold_decay": 0.6,
     "least_weight": 0.02,
-    "band_index_variance": (2.0, 6.0),
-    "band_index_spread": (0.25, 0.6),
+    "band_index_variance": 6.0,
+    "band_index_drift": 0.0,
     "band_extrapolation_error": 0.1,
     "band_skew_limits": (0.5, 4.0),
 }
+
+
+class _ReleasedTuning(tail.TailTuning):
+    def band_index_prior(self, heaviness: float, n_terms: int) -> tuple[float, float]:
+        return 2 + self.band_index_variance * heaviness, 0.25 + 0.6 * heaviness
+
+
 _INDEX_LINK = tail.IndexLink(centre=0.12, knee=-0.5, rate=2.5)
 _CLOCK = Clock("UTC", (0,))  # that release moved every time with a zone to UTC
 
@@ -219,7 +227,7 @@ def _weissman_fit(old: Any) -> WeissmanFit:
     base, anchor, *rungs = (_curve(curve, sample.design) for curve in (was.base, old.anchor, *was.rungs))
     centre = was.centre and _curve(was.centre, sample.design)
     ladder = Ladder(tuple(rungs), base, centre, was.origin, was.normalise, was.rearrange)
-    rule, constants = _rule(**vars(old.rule), solver=was.sample.solver), tail.TailTuning(**TAIL_CONSTANTS)
+    rule, constants = _rule(**vars(old.rule), solver=was.sample.solver), _ReleasedTuning(**TAIL_CONSTANTS)
     return WeissmanFit(
         sample, rule, ladder, anchor, old.pooled, *ladder.pooled_index(sample), old.direct_above, constants
     )
@@ -227,7 +235,7 @@ def _weissman_fit(old: Any) -> WeissmanFit:
 
 def _tail_fit(old: Any) -> tail.TailFit:
     was, sample, continuous = old.part.model, _sample(old.sample), _sample(old.part.model.sample)
-    design, constants = was.scale_design, tail.TailTuning(**TAIL_CONSTANTS)
+    design, constants = was.scale_design, _ReleasedTuning(**TAIL_CONSTANTS)
     paretos = [
         tail.ParetoTail(
             _shrunk(p.scale, design), _shrunk(p.index, was.index_design), _INDEX_LINK, p.lever, p.edf, p.drift

@@ -140,10 +140,10 @@ def fit_pareto(likelihood: Likelihood, method: Method, tuning: TailTuning) -> Pa
     stiff = np.full(split + likelihood.index_design.size, 1e3 * excesses.weights.sum())
     stiff[[0, split]] = 0.0, spread**-2
     theta = likelihood.maximise(likelihood.start(), stiff, 0.05)[0]
-    heaviness = np.array([1.0, np.clip(likelihood.link(theta[split])[0], 0.0, tuning.heaviest)])
+    heaviness = float(np.clip(likelihood.link(theta[split])[0], 0.0, tuning.heaviest))
     curves = [
         (likelihood.scale_design, tuning.typical_log_scale),
-        (likelihood.index_design, float(heaviness @ tuning.typical_index_departure)),
+        (likelihood.index_design, float(np.dot([1.0, heaviness], tuning.typical_index_departure))),
     ]
     prior = ShrinkagePrior(curves, method.tuning, unequal)
     prior.precision[split] = spread**-2
@@ -164,17 +164,22 @@ def fit_pareto(likelihood: Likelihood, method: Method, tuning: TailTuning) -> Pa
         return Quadratic(information, information @ theta + precision * theta, dispersion)
 
     learn_penalty(prior, fit, rounds=8, tolerance=0.15)
-    widening = np.where(likelihood.index_design.roughness > 0, heaviness @ tuning.band_index_variance, 1.0)
+    factor, mean_spread = tuning.band_index_prior(heaviness, len(likelihood.index_design.components))
+    widening = np.where(likelihood.index_design.roughness > 0, factor, 1.0)
     variance = prior.band_variance * np.append(np.ones(split), widening)
-    variance[split] = (heaviness @ tuning.band_index_spread) ** 2
-    return _maximised(likelihood, theta, prior.penalty, prior.dispersion, variance, method.solver)
+    variance[split] = mean_spread**2
+    return _maximised(
+        likelihood, theta, prior.penalty, prior.dispersion, variance, method.solver, tuning.band_index_drift
+    )
 
 
 def refit_pareto(old: ParetoTail, excesses: Sample, method: Method) -> ParetoTail:
     """On other excesses, undersmoothed."""
     likelihood, factor = old.likelihood(excesses), method.tuning.undersmoothing
     precision = np.concatenate([curve.undersmoothed(factor).precision for curve in (old.scale, old.index)])
-    return _maximised(likelihood, likelihood.start(), precision, old.scale.dispersion, 0 * precision, method.solver)
+    return _maximised(
+        likelihood, likelihood.start(), precision, old.scale.dispersion, 0 * precision, method.solver, 0.0
+    )
 
 
 def _stationary_point(
@@ -204,7 +209,13 @@ def _with_fixed_index(likelihood: Likelihood, theta: Array, precision: Array, so
 
 
 def _maximised(
-    likelihood: Likelihood, theta: Array, precision: Array, dispersion: float, variance: Array, solver: str
+    likelihood: Likelihood,
+    theta: Array,
+    precision: Array,
+    dispersion: float,
+    variance: Array,
+    solver: str,
+    drift: float,
 ) -> ParetoTail:
     split, found = likelihood.split, _stationary_point(likelihood, theta, precision, solver)
     theta, solution = found or _with_fixed_index(likelihood, theta, precision, solver)
@@ -214,6 +225,8 @@ def _maximised(
     # Maximum likelihood puts the index low by about three times its variance, and by one more for each
     # further degree of freedom, which lets the curves absorb the largest excesses.
     bias = -inverse[split] * dispersion * (1 + edf.sum()) * likelihood.link(theta[split])[1]
+    # The drift, in standard errors of the mean index, moves the other coordinates as that error would.
+    bias -= drift * inverse[split] * np.sqrt(dispersion / inverse[split, split])
     scale, index = (
         ShrunkCurve(design, own, solution.certificate, precision[part], dispersion, variance[part])
         for design, own, part in (
