@@ -1,5 +1,6 @@
 """Terms of two columns, against bases and penalties that are built here from SciPy's B-splines."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +24,10 @@ def test_a_surface_minimises_the_stated_objective(oracle):
     design = (first[:, :, None] * second[:, None, :]).reshape(len(rows), -1)
     values, bends = ([oracle.l2_root(points, 3, order) for points in breaks] for order in (0, 2))
     root = np.vstack([np.sqrt(lams[0]) * np.kron(bends[0], values[1]), np.sqrt(lams[1]) * np.kron(values[0], bends[1])])
-    minimum, coefficients = oracle.quadratic_minimum(design, y, 0.8, np.linalg.qr(root).R)
+    b = cp.Variable(design.shape[1])
+    residuals = y - design @ b
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.8 * residuals, -0.2 * residuals)) + cp.sum_squares(root @ b)))
+    minimum, coefficients = problem.solve(solver="CLARABEL"), b.value
 
     assert model.certificate_.certified
     assert model.certificate_.objective == pytest.approx(minimum, rel=1e-6)

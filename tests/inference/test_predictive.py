@@ -28,7 +28,7 @@ def test_a_pareto_tail_with_a_growing_lopsided_error_against_quadrature(tail):
         return tails**-0.3
 
     def error(tails):
-        return 0.03 * tails**-0.45
+        return 0.07 * tails**-0.45
 
     skew = 0.3
 
@@ -37,7 +37,7 @@ def test_a_pareto_tail_with_a_growing_lopsided_error_against_quadrature(tail):
             def gap(t):
                 return quantile(np.exp(-t)) + error(np.exp(-t)) * np.expm1(skew * w) / skew - value
 
-            grid = np.linspace(0.01, 25, 200)
+            grid = np.linspace(0.01, 14, 200)
             first = np.argmax(gap(grid) > 0)
             return stats.norm.pdf(w) * np.exp(-optimize.brentq(gap, grid[first - 1], grid[first])) if first else 0.0
 

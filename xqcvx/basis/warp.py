@@ -83,7 +83,8 @@ def _best_compression(ordered: Array) -> tuple[float, float]:
     for centre in centres:
         distances = np.abs(distinct - centre)
         # No finer than the values next to the centre, or those would become outliers in turn.
-        finest = np.quantile(distances[distances > 0], 0.01)
+        # About a zero below the data, the finest scale gives a plain logarithm.
+        finest = np.quantile(distances[distances > 0], 0.01) if centre >= ordered[0] else distinct[0] / 20
         choices += [(float(centre), float(scale)) for scale in np.geomspace(finest, distances.max(), 12)]
     best = min(choices, key=misfit)
     return best if misfit(best) < misfit(unchanged) / 2 else unchanged

@@ -37,7 +37,8 @@ class Response:
         return self.scale * self.mean_weight
 
     def to_user(self, values: Any) -> Any:
-        return self.location + self.scale * values
+        """Zero comes back exactly, as it may be a limit of y."""
+        return np.where(values == self.to_standard(0.0), 0.0, self.location + self.scale * values)
 
     def to_standard(self, values: Any) -> Any:
         return (values - self.location) / self.scale

@@ -18,9 +18,9 @@ Quantile = Callable[[Array, Array], Array]
 Expansion = Callable[[Array, Array], Linearised]
 
 # Steps in -logit(tail probability) from the level asked for: where the quantile is computed, and where its error is.
-_QUANTILE_STEPS = np.array([-7, -5, -3.5, -2, -1, 0, 1, 2, 3.5, 5, 7, 9])
+_QUANTILE_STEPS = np.array([-11, -8, -5.5, -3.5, -2, -1, 0, 1, 2, 3.5, 5, 7, 9])
 _ERROR_STEPS = -1.5, 1.5
-_SLICES, _HALVINGS, _CHUNK = 65, 18, 2000
+_SLICES, _HALVINGS, _CHUNK = 73, 18, 2000
 
 
 def predictive_level(quantile: Quantile, expand: Expansion, points: Array, tail: float) -> Array:
@@ -32,8 +32,10 @@ def predictive_level(quantile: Quantile, expand: Expansion, points: Array, tail:
 def _level(quantile: Quantile, expand: Expansion, points: Array, tail: float) -> Array:
     start = -logit(tail)
     nodes = np.unique(np.maximum(start + _QUANTILE_STEPS, 0.0))
-    t = np.linspace(nodes[0], nodes[-1], _SLICES)
-    curves = PchipInterpolator(nodes, [quantile(points, np.full(len(points), p)) for p in expit(-nodes)])(t)
+    t = start + np.linspace(_QUANTILE_STEPS[0], _QUANTILE_STEPS[-1], _SLICES)
+    spline = PchipInterpolator(nodes, [quantile(points, np.full(len(points), p)) for p in expit(-nodes)])
+    # Past the median the quantiles go on straight, which spares a fit of the other tail.
+    curves = spline(np.maximum(t, nodes[0])) + np.minimum(t - nodes[0], 0.0)[:, None] * spline(nodes[0], 1)
     anchors = max(start + _ERROR_STEPS[0], 0.0), start + _ERROR_STEPS[1]
     near, far = (expand(points, np.full(len(points), expit(-anchor))) for anchor in anchors)
     position = ((t - anchors[0]) / (anchors[1] - anchors[0]))[:, None]
@@ -44,16 +46,16 @@ def _level(quantile: Quantile, expand: Expansion, points: Array, tail: float) ->
     mixed = np.clip(position, 0.0, 1.0)
     centre = curves - error * ((1 - mixed) * near.bias / errors[0] + mixed * far.bias / errors[1])
     skew = (1 - mixed) * near.curvature * errors[0] + mixed * far.curvature * errors[1]
+    # Each slice of the distribution is a range of quantiles, which blurs its edge as an error would.
+    shares = -np.diff(expit(-np.concatenate([[-np.inf], (t[1:] + t[:-1]) / 2, [np.inf]])))
+    blurred = np.hypot(error, np.gradient(centre, axis=0) / np.sqrt(12))
+    skew, error = skew * (error / blurred) ** 3, blurred
     skew = np.where(np.abs(skew) < 1e-6, 1e-6, skew)
-    # Each slice of the tail holds its share of the probability, and the first also stands for the body below it.
-    shares = -np.diff(expit(-np.concatenate([[t[0] - (t[1] - t[0]) / 2], (t[1:] + t[:-1]) / 2, [np.inf]])))
-    # A slice is a range of quantiles, which blurs its edge as an error would.
-    blur = np.hypot(1.0, np.gradient(centre, axis=0) / error / np.sqrt(12))
 
     def surplus(value: Array) -> Array:
         """The log of the chance of passing the value, over `tail`. A slice passes if its error is large enough."""
         needed = np.log(np.maximum(1 + skew * (value - centre) / error, 1e-300)) / skew
-        return np.log(np.maximum(shares @ ndtr(-needed / blur), 1e-300) / tail)
+        return np.log(np.maximum(shares @ ndtr(-needed), 1e-300) / tail)
 
     own = np.argmin(np.abs(t - start))
     low = centre[0] + error[0] * bend(np.array(-4.0), skew[0])

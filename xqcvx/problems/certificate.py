@@ -19,7 +19,8 @@ class Certificate:
     Attributes
     ----------
     objective : float
-        The objective at the fitted coefficients, on all rows.
+        The objective at the fitted coefficients, on all rows. A row of vast weight that the curve meets, to
+        within rounding, adds nothing.
     duality_gap : float
         The objective less a lower bound from a dual point.
     certified : bool
@@ -30,6 +31,13 @@ class Certificate:
         The route that gave the answer.
     fallback : str or None
         Why the fast route was abandoned, if it was.
+
+    Examples
+    --------
+    >>> from xqcvx import QuantileSpline, datasets
+    >>> certificate = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0)).certificate_
+    >>> certificate.certified, bool(certificate.relative_gap < 1e-8)
+    (True, True)
     """
 
     objective: float
@@ -43,10 +51,22 @@ class Certificate:
 
     @property
     def relative_gap(self) -> float:
+        """The duality gap over the objective's size."""
         return self.duality_gap / abs(self.objective) if self.objective else 0.0
 
     def rescaled(self, factor: float) -> "Certificate":
-        """The certificate for the response times `factor`. A negative one turns the picture over."""
+        """Give the certificate for a multiple of the response.
+
+        Parameters
+        ----------
+        factor : float
+            What the response is multiplied by. A negative one swaps the rows above and below.
+
+        Returns
+        -------
+        Certificate
+            In the new units.
+        """
         above, below = (self.n_above, self.n_below) if factor > 0 else (self.n_below, self.n_above)
         return replace(
             self,

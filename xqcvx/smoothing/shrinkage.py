@@ -60,7 +60,7 @@ class ShrinkagePrior:
             for j, _, index in design.components:
                 # Sized over the whole range, not over the rows, or a rare level or region could run wild.
                 mean_squares = np.mean(design.transform[design.span(j)][:, index] ** 2, axis=0)
-                spectra = _spectra(design.roughness[index], mean_squares, tuning.spectrum_powers)
+                spectra = _spectra(design.roughness[index], mean_squares)
                 self._terms.append(_Term(start + index, typical**2 / len(design.components) * spectra))
             start += design.size
         self.precision, self.band_variance = np.zeros(start), np.zeros(start)
@@ -95,13 +95,13 @@ def _log_prior(power: float, scale: float) -> Array:
     return power * np.log(_AMPLITUDES) - 2 * np.log1p((_AMPLITUDES / scale) ** 2 / 3)
 
 
-def _spectra(roughness: Array, mean_squares: Array, powers: tuple[float, ...]) -> Array:
+def _spectra(roughness: Array, mean_squares: Array) -> Array:
     penalised = roughness > 0
     if not penalised.any():
         return np.ones((1, len(roughness))) / mean_squares.sum()
     relative = np.where(penalised, roughness[penalised][0] / np.where(penalised, roughness, 1.0), 0.0)
     straight = ~penalised * mean_squares[penalised][0] / mean_squares
-    spectra = [straight * power / 2 + relative**power for power in powers]
+    spectra = [straight + relative**2, straight / 2 + relative]
     if not penalised.all():
         spectra.insert(0, straight + 1e-6 * relative)
     return np.array([spectrum / (spectrum @ mean_squares) for spectrum in spectra])

@@ -17,9 +17,6 @@ class SmoothingTuning:
     # Estimates use the first pair, and bands the second, which leans less towards a constant. By simulation.
     amplitude_prior: tuple[float, float] = (0.5, 1.0)
     band_amplitude_prior: tuple[float, float] = (1.0, 1.25)
-    # Beside a straight line, a shrunk term's prior variances may fall as roughness^-each of these. With a cubic
-    # spline's penalty the last is a random walk, which can follow a jump. By simulation.
-    spectrum_powers: tuple[float, ...] = (2.0, 1.0, 0.5)
     # The typical departure from a constant of the logarithm of the spread's root, and of a log-odds. By simulation.
     typical_log_root_spread: float = 0.2
     typical_log_odds: float = 0.5

@@ -18,12 +18,31 @@ class IRLS:
     Step t minimises one reweighted quadratic of the check loss rounded within alpha_t of zero, plus
     the penalty, plus eta_t |b - b_t|^2. It starts from the penalised least-squares fit.
 
-    Attributes:
-        alpha, alpha_decay: alpha_t = alpha * alpha_decay^t.
-        eta, eta_growth: eta_t = eta * eta_growth^t.
-        max_iter, tol: stop after so many steps, or when no coefficient moves by more than tol.
-        standardize: first rescale y to the size that it has in the paper's simulations, for which these
-            constants were chosen, so that its units do not matter. False takes y as given, as the paper does.
+    Parameters
+    ----------
+    alpha : float, default 0.1
+        The first step's rounding of the check loss.
+    alpha_decay : float, default 0.5
+        Each step multiplies alpha by this.
+    eta : float, default 1.0
+        The first step's weight on staying near the coefficients before.
+    eta_growth : float, default 1.2
+        Each step multiplies eta by this.
+    max_iter : int, default 200
+        The most steps.
+    tol : float, default 1e-8
+        It stops when no coefficient moves by more than this.
+    standardize : bool, default True
+        First rescale y to the size that it has in the paper's simulations, for which these constants were chosen,
+        so that its units do not matter. False takes y as given, as the paper does.
+
+    Examples
+    --------
+    >>> from xqcvx import IRLS, QuantileSpline, datasets
+    >>> x, y = datasets.make_paper_data(500, random_state=0)
+    >>> approximate = QuantileSpline(0.9, lam=1e-3, solver=IRLS(max_iter=50)).fit(x, y)
+    >>> approximate.predict([0.5]).shape
+    (1,)
     """
 
     alpha: float = 0.1
@@ -42,7 +61,20 @@ class IRLS:
 
     @classmethod
     def nychka(cls, alpha: float = 1e-3, *, standardize: bool = True) -> "IRLS":
-        """The unmodified iteration of Nychka et al. (1995): a fixed alpha, and no proximal term."""
+        """Give the unmodified iteration of Nychka et al. (1995): a fixed alpha, and no proximal term.
+
+        Parameters
+        ----------
+        alpha : float, default 1e-3
+            The rounding of the check loss.
+        standardize : bool, default True
+            As in `IRLS`.
+
+        Returns
+        -------
+        IRLS
+            Its settings.
+        """
         return cls(alpha=alpha, alpha_decay=1.0, eta=0.0, standardize=standardize)
 
 

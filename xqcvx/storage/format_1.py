@@ -47,7 +47,6 @@ SMOOTHING_CONSTANTS: dict[str, Any] = {
     "few_beyond": 30,
     "density_window": (1.5, 1.8),
     "density_dimension": 12,
-    "spectrum_powers": (2.0, 1.0),
     "undersmoothing": 0.25,
     "ladder_lam_power": 0.5,
 }

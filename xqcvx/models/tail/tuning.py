@@ -58,10 +58,10 @@ class TailTuning:
 
     # Bands only. A heavy tail's index can vary along one term by far more than the data show. With T terms, bands
     # multiply the prior variance of its departures by 1 + this * h / T. By simulation; `paper-b` at 0.999 set it.
-    band_index_variance: float = 12.0
+    band_index_variance: float = 11.0
     # In most distributions the index rises on the way out. The weights leave a threshold only once that shows, so
     # a drift of the order of the index's standard error remains. Bands allow for this share of one. By simulation.
-    band_index_drift: float = 0.75
+    band_index_drift: float = 0.35
     # Where the tail's scale departs from the bulk's, that departure may go on changing beyond the data. This is the
     # index's further standard error for each unit of standard deviation in the log-scale. By simulation.
     band_extrapolation_error: float = 0.1
