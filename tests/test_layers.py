@@ -101,7 +101,8 @@ def test_private_members_stay_in_their_module(layer):
         defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for node in nodes:
             if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in defined:
-                assert ast.unparse(node.value) in ("self", "cls", "super()"), f"{name}:{node.lineno}"
+                # The last is Numba's, which has no public way to choose a cache.
+                assert ast.unparse(node.value) in ("self", "cls", "super()", "dispatcher"), f"{name}:{node.lineno}"
         for imported in (imported for imported in imports(TREES[name]) if imported.startswith("xqcvx.")):
             path = imported.removeprefix("xqcvx.")
             assert not is_private(path.split(".")[-1]) or {path, f"{path}.__init__"} & set(MODULES), (name, imported)

@@ -52,7 +52,7 @@ def documented(name, section):
 
 
 def test_the_search_finds_every_kind_of_name():
-    kinds = ["load", "TailSpline", "TailSpline.band", "TailSpline.lam_", "files.Table", "asymptotics.Setting.penalty"]
+    kinds = ["load", "TailSpline", "TailSpline.band", "TailSpline.lam_", "files.Table", "Certificate.relative_gap"]
     assert {f"xqcvx.{name}" for name in kinds} <= set(PUBLIC)
 
 

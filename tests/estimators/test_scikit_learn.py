@@ -53,3 +53,10 @@ def test_grid_search_prefers_a_curve_to_a_line_or_an_interpolant(heavy_data):
     search = GridSearchCV(QuantileSpline(0.7), {"lam": [1e-9, 0.1, 1e9]}, cv=3).fit(x[:, None], y)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_params_ == {"lam": 0.1}
+
+
+def test_the_transform_argument_does_not_make_a_transformer():
+    x = np.random.default_rng(0).uniform(size=(200, 1))
+    pipeline = make_pipeline(StandardScaler(), TailSpline(0.9, transform=None)).set_output(transform="pandas")
+    assert pipeline.fit(x, x[:, 0] + np.sin(np.arange(200))).predict(x).shape == (200,)
+    assert clone(pipeline.set_params(tailspline__transform="log"))[-1].get_params()["transform"] == "log"

@@ -97,8 +97,9 @@ def test_a_misleading_low_threshold_loses_its_weight():
 @pytest.mark.parametrize("truth", [location_scale(stats.t(4)), rain], ids=["continuous", "rain"])
 def test_units_change_nothing_but_the_units(truth, shift, factor_y, factor_x):
     x, y = draw(truth, 1500)
-    plain = TailSpline(0.999).fit(x, y).band(GRID, simultaneous=True)
-    moved = TailSpline(0.999).fit(x * factor_x, shift + factor_y * y).band(GRID * factor_x, simultaneous=True)
+    model = TailSpline(0.999, transform=None if shift else "auto")  # a product of effects depends on where zero is
+    plain = model.fit(x, y).band(GRID, simultaneous=True)
+    moved = model.fit(x * factor_x, shift + factor_y * y).band(GRID * factor_x, simultaneous=True)
     for name in ("estimate", "lower", "upper"):
         np.testing.assert_allclose((getattr(moved, name) - shift) / factor_y, getattr(plain, name), atol=1e-4)
 
@@ -167,7 +168,9 @@ def test_dry_days(driest):
     assert np.mean((band.lower <= truth(0.99, GRID)) & (truth(0.99, GRID) <= band.upper)) > 0.8
     for level in (0.9, 0.99):
         share = np.mean(y > model.predict_quantiles(x, [level])[:, 0])
-        assert share == pytest.approx(np.mean(y > truth(level, x)), rel=0.15)
+        assert share == pytest.approx(
+            np.minimum(1 - level, driest + 0.15 * (1 + np.cos(2 * np.pi * x))).mean(), rel=0.15
+        )
     wet = model.exceedance_probability([0.1, 0.3], 0.0)
     np.testing.assert_allclose(wet.estimate, driest + 0.15 * (1 + np.cos([0.2 * np.pi, 0.6 * np.pi])), atol=0.03)
 
@@ -354,7 +357,7 @@ def test_a_skewed_covariate_gets_knots_where_the_data_are():
 def test_combinations_that_never_occur_are_reported():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"air": rng.random(1000)}).assign(dew=lambda frame: frame.air - 0.3 * rng.random(1000))
-    model = TailSpline(0.99).fit(X, X.air + rng.normal(size=1000))
+    model = TailSpline(0.99, terms=smooth("air") + smooth("dew")).fit(X, X.air + rng.normal(size=1000))
     with warnings.catch_warnings():
         warnings.simplefilter("error", ExtrapolationWarning)
         model.predict(X)

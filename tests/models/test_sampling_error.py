@@ -9,6 +9,7 @@ from scipy import stats
 
 from xqcvx import TailSpline, linear
 from xqcvx.estimators.base import fitted_model
+from xqcvx.models.tail import TailTuning
 from xqcvx.models.tail.errors import StackedEquations
 from xqcvx.models.tail.problems import refitted
 
@@ -100,13 +101,20 @@ def test_copies_of_a_row_within_a_group_add_no_precision(study, split_by_curve):
         assert np.abs(np.log(ratio)).max() < SPREAD_ERROR
 
 
-def test_the_small_sample_bias_of_an_exponential_tail_is_that_of_maximum_likelihood():
+def test_the_small_sample_bias_of_an_exponential_tail_is_that_of_maximum_likelihood(monkeypatch):
     # At an index of zero, Cox and Snell's formula gives -3 / k from k excesses. The index's own error, of under
     # 1 / sqrt(k), moves the stated value by twice as much.
     x, u = stats.qmc.Sobol(2, seed=SEED).random(2**14).T
-    model = TailSpline(0.99, terms=linear(0), threshold=0.75, index="constant").fit(x[:, None], x - 1 - np.log(u))
-    half, count = fitted_model(model).fit.continuous.upper, model.thresholds_["exceedances"][0]
-    bias = half.linearise(POINTS, "index", np.full(len(POINTS), 0.5)).bias
+    model = TailSpline(0.99, terms=linear(0), threshold=0.75, index="constant")
+
+    def stated_bias(drift):
+        monkeypatch.setattr("xqcvx.estimators.tail.TailTuning", lambda: TailTuning(band_index_drift=drift))
+        half = fitted_model(model.fit(x[:, None], x - 1 - np.log(u))).fit.continuous.upper
+        return half.linearise(POINTS, "index", np.full(len(POINTS), 0.5)).bias
+
+    bias, count = stated_bias(0.0), model.thresholds_["exceedances"][0]
     # The scale's slope adds up to one degree of freedom, and so up to -1 / k.
     margin = 1 + 2 / np.sqrt(count)
     assert ((3 / margin < -count * bias) & (-count * bias < 4 * margin)).all()
+    # A drift counts in standard errors, and this index's is 1 / sqrt(k).
+    np.testing.assert_allclose(bias - stated_bias(1.0), 1 / np.sqrt(count), rtol=0.05)

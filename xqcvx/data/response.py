@@ -87,6 +87,6 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
         raise ValueError(f"sample_weight has {int((weights < 0).sum()):,} negative value(s); use 0 to leave a row out.")
     if not weights.any():
         raise ValueError("sample_weight is zero in every row; give some rows a positive weight.")
-    if weights.max() > 1e300 / n_rows or weights[weights > 0].min() < 1e-290 * weights.max():
+    if weights.max() > 1e307 / n_rows or weights[weights > 0].min() < 1e-303 * weights.max():
         raise ValueError("sample_weight spans more than floating point can hold; bring its values nearer to one.")
     return weights

@@ -39,16 +39,15 @@ class Training:
     searched: bool = False
 
     @property
-    def is_never_negative(self) -> bool:
-        return bool((np.sign(self.response.scale) * (self.sample.response - self.response.to_standard(0.0)) >= 0).all())
-
-    @property
     def limits(self) -> tuple[float, float]:
-        """Of the standardised response: zero on one side, if y is never negative."""
-        zero = self.response.to_standard(0.0)
-        if not self.is_never_negative:
-            return -np.inf, np.inf
-        return (-np.inf, zero) if self.response.is_mirrored else (zero, np.inf)
+        """Of the standardised response: zero on one side, if y is never negative.
+
+        So too for the lower tail of a y that is never positive, which is the upper tail of -y.
+        """
+        zero, values = self.response.to_standard(0.0), self.sample.response
+        if (values >= zero).all():
+            return zero, np.inf
+        return -np.inf, zero if self.response.is_mirrored and (values <= zero).all() else np.inf
 
 
 @dataclass(frozen=True)

@@ -110,11 +110,30 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         self.solver = solver
         self.n_jobs = n_jobs
 
+    # scikit-learn takes anything with an attribute of this name for a transformer, so the argument is write-only.
+    transform = property(None, lambda self, value: setattr(self, "_transform", value))
+    _transform: str | None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            It has no effect, as none of them is an estimator.
+
+        Returns
+        -------
+        dict
+            Their values, by name.
+        """
+        return {name: getattr(self, "_transform" if name == "transform" else name) for name in self._get_param_names()}
+
     def _check_settings(self) -> None:
         check_choice(self.index, "index", ("smooth", "constant"))
         check_choice(self.solver, "solver", ("auto", "clarabel"))
         check_choice(self.interactions, "interactions", ("auto", *_OFF))
-        check_choice(self.transform, "transform", ("auto", "log", *_OFF))
+        check_choice(self._transform, "transform", ("auto", "log", *_OFF))
         self._tails()
 
     def _tails(self) -> list[float] | None:
@@ -133,7 +152,7 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         terms = requested_terms(records.table, self.terms)
         training = records.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
         refuse_unfit(training.sample)
-        transform, pairs = None if self.transform in _OFF else self.transform, self.interactions not in _OFF
+        transform, pairs = None if self._transform in _OFF else self._transform, self.interactions not in _OFF
         structure = choose_structure(training, transform, pairs, SearchTuning())
         chosen = training.terms if self.terms == Terms(()) else structure.terms
         training = records.reconsidered(training, chosen, defaults, structure.searched)

@@ -112,8 +112,8 @@ def _thinned(sample: Sample, most: int) -> Sample:
 def _links(training: Training, continuous: Sample, transform: str | None) -> list[MedianLink]:
     """Those that the data and the settings allow, the plain one first."""
     response, blocks = training.response, continuous.design.blocks
-    zero, side = response.to_standard(0.0), np.sign(response.scale)
-    can_multiply = training.is_never_negative and side * (np.median(continuous.response) - zero) > 1e-6
+    zero = response.to_standard(0.0)
+    can_multiply = zero in training.limits and abs(np.median(continuous.response) - zero) > 1e-6
     if transform == "log":
         if not can_multiply or any(block.shape in ("convex", "concave") for block in blocks):
             raise ValueError(
