@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, cyclic, factor, load, smooth, surface
+from xqcvx.exceptions import DependenceWarning
 
 pytestmark = pytest.mark.usefixtures("quiet")
 RNG = np.random.default_rng(0)
@@ -111,3 +112,14 @@ def test_an_effect_moves_the_pairs_that_its_column_is_in():
 def test_bad_pairs_are_refused(make, words):
     with pytest.raises(ValueError, match=words):
         QuantileSpline(0.5, terms=make()).fit(X, NOISE)
+
+
+@pytest.mark.parametrize(("groups", "words"), [(None, "count them so too"), (np.arange(6000) // 200, "cut across")])
+def test_a_surface_does_not_chase_the_quirks_of_a_few_places(groups, words):
+    rng, station = np.random.default_rng(2), np.arange(6000) % 30
+    places = pd.DataFrame(rng.random((30, 2))[station], columns=["a", "b"])
+    y = 2 * places.a + 0.3 * rng.normal(size=30)[station] + 0.3 * rng.normal(size=6000)
+    with pytest.warns(DependenceWarning, match=f"only 30 places.*{words}"):
+        model = QuantileSpline(0.5, terms=surface("a", "b", n_segments=6)).fit(places, y, groups=groups)
+    between = pd.DataFrame(rng.uniform(0.15, 0.85, (200, 2)), columns=["a", "b"])
+    assert np.sqrt(np.mean((model.predict(between) - 2 * between.a) ** 2)) < 0.2

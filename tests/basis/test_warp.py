@@ -34,3 +34,7 @@ def test_a_warp_ignores_the_unit_and_goes_on_straight():
     warp = find_warp(values)
     np.testing.assert_allclose(find_warp(1e6 * values).to_unit(1e6 * values), warp.to_unit(values), atol=1e-9)
     assert np.diff(warp.to_unit(values.max() * np.array([1.0, 2.0, 3.0])), 2) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_lumpy_covariate_with_no_far_values_is_left_alone():
+    assert find_warp(np.random.default_rng(0).beta(0.9, 0.5, 2000)) is None

@@ -10,6 +10,7 @@ from xqcvx._types import Array
 _FEWEST_ROWS, _FEWEST_VALUES, _MOST_ROWS = 100, 10, 2000
 # The misfit to a normal shape, as 1 - correlation^2, is 0.045 for a uniform covariate and 0.18 for an exponential one.
 _SKEWED = 0.08
+_LEAST_REACH = 4.0  # range over interquartile range; a covariate with less, such as a latitude, has no far values
 _OUTLYING_SHARE, _WIDEST_GAP = 0.01, 0.1  # a gap with so few rows past it is closed to this share of the rest
 
 
@@ -76,7 +77,8 @@ def _best_compression(ordered: Array) -> tuple[float, float]:
         return float(1 - np.corrcoef(_compressed(quantiles, *choice), scores)[0, 1] ** 2)
 
     unchanged = float(ordered[0]), np.inf
-    if len(distinct) < 3 or misfit(unchanged) < _SKEWED:
+    is_compact = np.ptp(quantiles) < _LEAST_REACH * np.ptp(np.quantile(quantiles, [0.25, 0.75]))
+    if len(distinct) < 3 or is_compact or misfit(unchanged) < _SKEWED:
         return unchanged
     centres = [ordered[0], np.median(quantiles), ordered[-1], *([0.0] if ordered[0] > 0 else [])]
     choices = []

@@ -55,7 +55,7 @@ def maps_section(model: FittedModel[Any], args: Namespace) -> Section | None:
             held_fixed(model, *pair_axes(model, j)),
         )
         frames.append(_table(model, j, 100, values))
-        drawings = [(values, name, style.SEQUENTIAL), (values[2:] - values[1:2], f"width of its {band}", "Greys")]
+        drawings = [(values, name, style.SEQUENTIAL), (values[2:] - values[1:2], f"width of its {band}", style.SHADES)]
         for drawn, title, colours in drawings[: 1 + has_width]:
             ax = next(panels)
             notes = draw_pair(model, ax, j, 100, drawn, title, colours)

@@ -11,6 +11,7 @@ from xqcvx._types import Array
 from xqcvx.basis.design import Columns, Design
 from xqcvx.basis.rows import SparseRows
 from xqcvx.data.arrays import distinct_rows
+from xqcvx.data.places import find_places, splits
 
 _WIDE = 16  # non-zeros in a row
 _MOST_DENSE = 10_000_000
@@ -79,6 +80,20 @@ class Sample:
     @property
     def n_groups(self) -> int | None:
         return None if self.groups is None else int(self.groups.max()) + 1
+
+    @cached_property
+    def places(self) -> Array | None:
+        return find_places(self.design, self.points)
+
+    @property
+    def n_places(self) -> int | None:
+        return None if self.places is None else int(self.places.max()) + 1
+
+    @cached_property
+    def clusters(self) -> Array | None:
+        """The groups whose rows count as one when smoothness is chosen: a surface's few places, or else `groups`."""
+        is_split = self.places is not None and self.groups is not None and splits(self.groups, self.places)
+        return self.places if is_split else self.groups
 
     def with_rows(self, rows: SparseRows) -> "Sample":
         """Hand over rows that are already evaluated."""

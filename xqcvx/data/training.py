@@ -15,6 +15,7 @@ from xqcvx.data.calendar import Calendar
 from xqcvx.data.columns import Table
 from xqcvx.data.groups import read_groups
 from xqcvx.data.layout import lay_out
+from xqcvx.data.places import find_places, place_notes
 from xqcvx.data.response import Response, read_response, read_weights
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Schema
@@ -88,8 +89,11 @@ class Records:
         design, rows, overlapping = build_design(layout.blocks, points, layout.covered())
         dropped = "is collinear with earlier terms; the part that they already explain was dropped."
         notes = *self.notes, *layout.notes, *(Note(DataWarning, f"{label} {dropped}") for label in overlapping)
-        sample = Sample(design, points, self.values, self.weights, self.groups).with_rows(rows)
+        places = find_places(design, points)
+        groups = places if self.groups is None else self.groups
+        sample = Sample(design, points, self.values, self.weights, groups).with_rows(rows)
         schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(layout.covariates))
+        notes += () if places is None else tuple(place_notes(places, self.groups))
         dates = (Calendar.of(table.columns[c.position], self.used) for c in schema.covariates if c.kind == "date")
         return Training(tuple(layout.terms), schema, self.response, sample, next(dates, None), notes)
 

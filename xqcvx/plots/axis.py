@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.ticker import Formatter
+from matplotlib.ticker import Formatter, MaxNLocator
 
 from xqcvx._types import Array
 from xqcvx.basis.cyclic import named_period
@@ -120,6 +120,8 @@ class TermAxis:
             )
             axis.set_ticks(_round_ticks(self.warp))
             axis.set_major_formatter(lambda value, _: Formatter.fix_minus(f"{value:,.10g}"))
+        elif not vertical and len(f"{self.margin.from_unit(np.zeros(1))[0]:.0f}") > 3:
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))  # long labels
         wraps = self.unrecorded(np.zeros(1))[0]
         ends = np.array([self.gaps[0, 1], self.gaps[-1, 0]] if wraps else [0.0, 1.0])
         set_limits(*self.position(ends + 0.015 * np.ptp(ends) * np.array([-1, 1])))

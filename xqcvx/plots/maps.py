@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import RegularGridInterpolator
 
 from xqcvx._types import Array
 from xqcvx.data.arrays import distinct_rows
@@ -16,6 +17,7 @@ from xqcvx.plots import style
 from xqcvx.plots.axis import TermAxis, pair_axes
 
 _MOST_SITES, _MOST_NAMED_LEVELS = 400, 10
+_PIXELS = 300
 _BEYOND_HULL = 0.03  # of each covariate's range
 _LONGITUDE, _LATITUDE = re.compile(r"lon(g|gitude)?|lng", re.I), re.compile(r"lat(itude)?", re.I)
 
@@ -36,22 +38,26 @@ def draw_pair(
 def _draw_map(
     model: FittedModel[Fit], ax: Axes, x: TermAxis, y: TermAxis, grid: Array, values: Array, name: str, colours: str
 ) -> list[str]:
+    # A finer grid keeps the edge of the blank part straight.
+    coarse = grid[:, 0, 0], grid[0, :, 1]
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2, indexing="ij"), axis=-1)
+    values = RegularGridInterpolator(coarse, np.where(np.isfinite(values), values, np.nan))(grid)
     blank = effects.unsupported(model, (x.index, y.index), grid.reshape(-1, 2), _BEYOND_HULL).reshape(values.shape)
     shown = np.ma.masked_invalid(np.where(blank, np.nan, values))
     if not shown.count():
         style.empty(ax, "The result is undefined wherever there are data.")
         return []
-    low, high = np.quantile(shown.compressed(), [0.002, 0.998])
+    low, high = np.quantile(shown.compressed(), [0.002, 0.9 if colours == style.SHADES else 0.998])
     if colours == style.DIVERGING:
         high = max(-low, high)
         low = -high
-    levels = MaxNLocator(10).tick_values(low, high if high > low else low + 1e-9 * (1 + abs(low)))
+    levels = MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high if high > low else low + 1e-9 * (1 + abs(low)))
     beyond = shown.min() < levels[0], shown.max() > levels[-1]
     extend = ("neither", "max", "min", "both")[2 * beyond[0] + beyond[1]]
     places = x.position(grid[..., 0]), y.position(grid[..., 1])
     filled = ax.contourf(*places, shown, levels, cmap=colours, extend=extend)
     ax.contour(*places, shown, levels, colors="white", linewidths=0.4, alpha=0.6, linestyles="solid")
-    ax.figure.colorbar(filled, ax=ax, pad=0.02).set_label(style.short(name), **style.TEXT)
+    ax.figure.colorbar(filled, cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0))).set_label(style.short(name), **style.TEXT)
     notes = ["Blank where there are no data."] if blank.any() else []
     if model.fit.training is not None:
         sites = distinct_rows(model.fit.sample.points[:, [x.index, y.index]])[0]
@@ -67,7 +73,6 @@ def _draw_map(
     x.decorate(ax)
     y.decorate(ax, vertical=True)
     ax.set(xlim=(places[0].min(), places[0].max()), ylim=(places[1].min(), places[1].max()))
-    ax.yaxis.grid(False)
     if (
         _LONGITUDE.fullmatch(x.covariate.name)
         and _LATITUDE.fullmatch(y.covariate.name)

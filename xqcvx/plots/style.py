@@ -14,7 +14,7 @@ from xqcvx._types import Array
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, ACCENT, GREY, INK = COLOURS[0], "#D55E00", "#858585", "#333333"
-SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+SEQUENTIAL, DIVERGING, SHADES = "viridis", "RdBu_r", "Greys"
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 UNCLIPPED: dict[str, Any] = {"clip_on": False, "in_layout": False}
 _REACH = 1.0  # how far the axes follow outliers, in heights of what matters
@@ -53,7 +53,8 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
     if title is not None:
         ax.set_title(short(title, 80), loc="left", fontsize="medium", fontweight="bold", **TEXT)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(axis="y", color="0.92", linewidth=0.7)
+    if not ax.child_axes:  # a map, which has a colour bar, needs no grid
+        ax.grid(axis="y", color="0.92", linewidth=0.7)
     ax.set_axisbelow(True)
 
 

@@ -79,10 +79,14 @@ def fit_by_evidence(sample: Sample, level: float, lams: Array, free: Array, meth
     design, columns, weights = sample.design, sample.columns, sample.weights
     # Start rough: a fit that is too smooth hides the very detail that would justify less smoothing.
     first_edf = min(2 + np.sqrt(len(sample) * level * (1 - level)), len(sample) / (5 * len(free)))
+    most_edf = len(sample) / (3 * len(free))
+    if sample.n_places:
+        # But a fit through every place would hide how far the places scatter.
+        first_edf, most_edf = min(first_edf, 2 + sample.n_places / 10), min(most_edf, sample.n_places / 2)
     learnt = [penalties for _, penalties, _ in design.components if np.isin(penalties, free).any()]
     for penalties in learnt:
         lams[penalties] = lam_for_edf(sample, level, penalties, method.tuning, first_edf * len(penalties))
-    prior = RoughnessPrior(design, lams, learnt, len(sample) / (3 * len(free)), method.tuning.variance_prior_power)
+    prior = RoughnessPrior(design, lams, learnt, most_edf, method.tuning.variance_prior_power)
     variance, theta = level * (1 - level) * columns.gram(weights**2), None
 
     def fit() -> Quadratic:
@@ -94,7 +98,7 @@ def fit_by_evidence(sample: Sample, level: float, lams: Array, free: Array, meth
         inverse = solve_positive(hessian + np.diag(penalty), np.eye(design.size))
         dispersion = np.sum(inverse * variance) / np.sum(inverse * hessian)
         scores = weights * quantile_scores(residuals, level)
-        dispersion *= design_effect(columns, scores, sample.groups, hessian, penalty)
+        dispersion *= design_effect(columns, scores, sample.clusters, hessian, penalty)
         return Quadratic(hessian, hessian @ theta + penalty * theta, dispersion)
 
     learn_penalty(prior, fit, rounds=6, tolerance=0.2)

@@ -56,7 +56,9 @@ def _fit(
     sample: Sample, design: Design, problem: SmoothProblem, intercept: float, typical: float, method: Method
 ) -> ShrunkCurve:
     columns, weights = problem.columns, sample.weights
-    prior, theta = ShrinkagePrior([(design, typical)], method.tuning), np.zeros(design.size)
+    # With few places, start as if each were one row, or the first fit would hide how far they scatter.
+    prior = ShrinkagePrior([(design, typical)], method.tuning, len(sample) / (sample.n_places or len(sample)))
+    theta = np.zeros(design.size)
     theta[0] = intercept
 
     def fit() -> Quadratic:
@@ -66,7 +68,7 @@ def _fit(
         first, second = problem.slopes(columns @ theta)
         scores, information = -weights * first, columns.gram(weights * second)
         dispersion = max(float(scores @ scores / (weights @ second)), _LEAST_DISPERSION)
-        dispersion *= design_effect(columns, scores, sample.groups, information, prior.penalty)
+        dispersion *= design_effect(columns, scores, sample.clusters, information, prior.penalty)
         return Quadratic(information, information @ theta + columns.weighted_sum(scores), dispersion)
 
     learn_penalty(prior, fit, rounds=6, tolerance=0.25)

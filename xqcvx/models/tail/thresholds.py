@@ -109,7 +109,7 @@ def fit_threshold(
     def fit() -> Quadratic:
         curve, residuals, density = solved()
         hessian, scores = density * gram, weights * quantile_scores(residuals, level)
-        dispersion = variance / density * design_effect(columns, scores, sample.groups, hessian, curve.precision)
+        dispersion = variance / density * design_effect(columns, scores, sample.clusters, hessian, curve.precision)
         return Quadratic(hessian, hessian @ curve.theta + curve.precision * curve.theta, dispersion)
 
     learn_penalty(prior, fit, rounds=4, tolerance=0.2)
