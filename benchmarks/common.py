@@ -50,7 +50,8 @@ def replicate(name: str, one: Callable[[Any], list[dict[str, Any]]], seeds: Iter
             path.with_suffix(".part").replace(path)
         return joblib.load(path)
 
-    parts = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
+    size = min(_BATCH, -(-len(seeds) // 4))
+    parts = [seeds[start : start + size] for start in range(0, len(seeds), size)]
     results = joblib.Parallel(jobs, return_as="generator")(joblib.delayed(batch)(part) for part in parts)
     return pd.DataFrame([row for rows in tqdm(results, name, len(parts), leave=False, disable=None) for row in rows])
 

@@ -1,10 +1,19 @@
 """Problems with several covariates, and real tables, that were written before the model and chose no constant."""
 
+from functools import partial
+from itertools import product
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from arena.real import Table
+from arena.real import LEVELS, SPLITS, Table, check_loss
 from arena.several import Problem
+from common import arguments, covered, replicate, show
 from scipy import stats
+
+from xqcvx import TailSpline
+
+TEST_ROWS = 30_000
 
 
 def _correlated(u: pd.DataFrame) -> pd.DataFrame:
@@ -75,3 +84,51 @@ TABLES = (
     Table("houses", "ggplot2/txhousing", "sales", "listings month year"),
     Table("balances", "ISLR/Default", "balance", "income student"),
 )
+
+
+def simulated(number: int, seed: int) -> list[dict[str, Any]]:
+    problem = PROBLEMS[number]
+    model, X, rows = TailSpline(LEVELS[-1]).fit(*problem.sample(seed)), problem.test_rows(), []
+    for level in LEVELS:
+        (truth, unit), band = problem.truth(level), model.band(X, quantile=level)
+        scores = {
+            "rms error": problem.error(band.estimate, level),
+            "50% band": covered(model.band(X, 0.5, quantile=level), truth).mean(),
+            "95% band": covered(band, truth).mean(),
+            "looseness": np.mean((band.upper - band.lower) / unit),
+        }
+        rows.append({"problem": problem.name, "level": str(level)} | scores)
+    return rows
+
+
+def real(case: tuple[int, int]) -> list[dict[str, Any]]:
+    table = TABLES[case[0]]
+    X, y, new_X, new_y = table.split(case[1])
+    model, new_X, new_y = TailSpline(LEVELS[-1]).fit(X, y), new_X[:TEST_ROWS], new_y[:TEST_ROWS]
+    curves, limits = (model.predict_quantiles(new_X, LEVELS, predictive=flag).T for flag in (False, True))
+    return [
+        {
+            "table": table.name,
+            "level": str(level),
+            "loss / a constant's": check_loss(new_y, curve, level) / check_loss(new_y, np.quantile(y, level), level),
+            "exceeded": np.mean(new_y > curve) / (1 - level),
+            "predictive": np.mean(new_y > limit) / (1 - level),
+        }
+        for level, curve, limit in zip(LEVELS, curves, limits, strict=True)
+    ]
+
+
+def main() -> None:
+    args = arguments(__doc__, 20).parse_args()
+    draws = [replicate(p.name, partial(simulated, j), range(args.samples), args.jobs) for j, p in enumerate(PROBLEMS)]
+    groups = pd.concat(draws).groupby(["problem", "level"], sort=False)
+    table = groups.mean()
+    table["rms error"] **= 0.5
+    table["looseness"] = groups["looseness"].median() / (3.92 * table["rms error"])
+    show("Simulated problems", table.reset_index())
+    draws = replicate("tables", real, product(range(len(TABLES)), range(SPLITS)), args.jobs)
+    show("Real tables", draws.groupby(["table", "level"], sort=False).mean().reset_index())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""Bands under serial dependence and for additive models; overall return levels; the index test's size and power."""
+"""Bands under dependence, with several terms and for other answers; the choice of terms; the index test."""
 
 from functools import partial
 from typing import Any
@@ -86,6 +86,29 @@ def answers(seed: int) -> Rows:
     ]
 
 
+def choice(seed: int) -> Rows:
+    """What is chosen among a dozen columns of noise, alone and beside two that add."""
+    rng, rows = np.random.default_rng([5, seed]), []
+    X, noise = rng.random((2000, 14)), rng.standard_t(4, 2000)
+    cases = {
+        "noise alone": (X[:, :12], noise),
+        "and two that matter": (X, wave(X[:, 12]) + np.exp(X[:, 13]) * noise),
+        "and two that multiply": (X, np.exp(wave(X[:, 12]) + X[:, 13]) * rng.gamma(2, size=2000)),
+    }
+    for name, data in cases.items():
+        used = [term.columns for term in TailSpline(0.999).fit(*data).terms_]
+        idle = sum(len(columns) == 1 and int(columns[0]) < 12 for columns in used)
+        rows.append({"columns": name, "any pair": any(len(columns) > 1 for columns in used), "idle columns kept": idle})
+    return rows
+
+
+def skewed(seed: int) -> Rows:
+    rng = np.random.default_rng([6, seed])
+    x = np.exp(1.5 * rng.normal(size=3000))
+    ratios = TailSpline(0.999).fit(x, x * rng.gamma(3, size=3000)).predict(x) / (x * stats.gamma.ppf(0.999, 3))
+    return [{"level": "0.999", "lowest": ratios.min(), "median": np.median(ratios), "highest": ratios.max()}]
+
+
 INDEX_CASES = {
     "constant: t, 5 df": (2000, False, lambda u, x: wave(x) + (1 + x) * stats.t.ppf(u, 5)),
     "constant: Pareto": (2000, False, lambda u, x: (2 + wave(x)) * (1 - u) ** -0.3),
@@ -115,6 +138,8 @@ def main() -> None:
         (dependence, ["noise", "estimator", "level"]),
         (additive, ["estimator", "level"]),
         (answers, ["estimator"]),
+        (choice, ["columns"]),
+        (skewed, ["level"]),
     ):
         show(study.__name__, mean(replicate(study.__name__, study, range(args.samples), args.jobs), keys))
     seeds = range(3 * args.samples)

@@ -51,7 +51,9 @@ def _draw_map(
     if colours == style.DIVERGING:
         high = max(-low, high)
         low = -high
-    levels = MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high if high > low else low + 1e-9 * (1 + abs(low)))
+    levels = MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(
+        low, high if high > low else low + 1e-9 * (1 + abs(low))
+    )
     beyond = shown.min() < levels[0], shown.max() > levels[-1]
     extend = ("neither", "max", "min", "both")[2 * beyond[0] + beyond[1]]
     places = x.position(grid[..., 0]), y.position(grid[..., 1])
