@@ -74,7 +74,7 @@ TAIL_CONSTANTS: dict[str, Any] = {
     "evidence_weight": 0.5,
     "threshold_decay": 0.6,
     "least_weight": 0.02,
-    "band_index_variance": 6.0,
+    "band_index_variance": (2.0, 6.0),
     "band_index_drift": 0.0,
     "band_extrapolation_error": 0.1,
     "band_skew_limits": (0.5, 4.0),
@@ -82,8 +82,8 @@ TAIL_CONSTANTS: dict[str, Any] = {
 
 
 class _ReleasedTuning(tail.TailTuning):
-    def band_index_prior(self, heaviness: float, n_terms: int) -> tuple[float, float]:
-        return 2 + self.band_index_variance * heaviness, 0.25 + 0.6 * heaviness
+    def band_index_prior(self, heaviness: float, n_terms: int, n_excesses: float) -> tuple[float, float]:
+        return self.band_index_variance[0] + self.band_index_variance[1] * heaviness, 0.25 + 0.6 * heaviness
 
 
 _INDEX_LINK = tail.IndexLink(centre=0.12, knee=-0.5, rate=2.5)

@@ -164,7 +164,9 @@ def fit_pareto(likelihood: Likelihood, method: Method, tuning: TailTuning) -> Pa
         return Quadratic(information, information @ theta + precision * theta, dispersion)
 
     learn_penalty(prior, fit, rounds=8, tolerance=0.15)
-    factor, mean_spread = tuning.band_index_prior(heaviness, len(likelihood.index_design.components))
+    factor, mean_spread = tuning.band_index_prior(
+        heaviness, len(likelihood.index_design.components), excesses.effective_size
+    )
     widening = np.where(likelihood.index_design.roughness > 0, factor, 1.0)
     variance = prior.band_variance * np.append(np.ones(split), widening)
     variance[split] = mean_spread**2

@@ -56,21 +56,23 @@ class TailTuning:
     # A rejected tail can be so wild that any weight at all would show, so less than this is none. By judgement.
     least_weight: float = 0.02
 
-    # Bands only. A heavy tail's index can vary along one term by far more than the data show. With T terms, bands
-    # multiply the prior variance of its departures by 1 + this * h / T. By simulation; `paper-b` at 0.999 set it.
-    band_index_variance: float = 11.0
+    # Bands only. A heavy tail's index can vary along one term by far more than a few excesses show. With T terms and
+    # k excesses, bands multiply the prior variance of its departures by 1 + first * h / T * min(1, second / k).
+    # By simulation; `paper-b` at 0.999 set the first.
+    band_index_variance: tuple[float, float] = (16.0, 170.0)
     # In most distributions the index rises on the way out. The weights leave a threshold only once that shows, so
     # a drift of the order of the index's standard error remains. Bands allow for this share of one. By simulation.
-    band_index_drift: float = 0.35
+    band_index_drift: float = 0.5
     # Where the tail's scale departs from the bulk's, that departure may go on changing beyond the data. This is the
     # index's further standard error for each unit of standard deviation in the log-scale. By simulation.
     band_extrapolation_error: float = 0.1
     # The limits on how much further a band reaches up than down, at one standard error. By judgement.
     band_skew_limits: tuple[float, float] = (0.5, 4.0)
 
-    def band_index_prior(self, heaviness: float, n_terms: int) -> tuple[float, float]:
+    def band_index_prior(self, heaviness: float, n_terms: int, n_excesses: float) -> tuple[float, float]:
         """For bands: the factor on the variance of the index's departures, and the standard deviation of its mean."""
-        return 1 + self.band_index_variance * heaviness / max(n_terms, 1), self.index_spread
+        size, few = self.band_index_variance
+        return 1 + size * heaviness / max(n_terms, 1) * min(1.0, few / n_excesses), self.index_spread
 
 
 @dataclass(frozen=True)
