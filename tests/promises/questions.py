@@ -36,7 +36,7 @@ def answers(model, rows, value):
         asked |= {
             "band": lambda: model.band(rows, 0.9).to_frame().T,
             "simultaneous": lambda: limits(model.band(rows, simultaneous=True)),
-            "effects": lambda: pd.concat(t.iloc[:, 1:] for t in model.partial_effects(n_points=4).values()),
+            "effects": lambda: pd.concat(t.iloc[:, -3:] for t in model.partial_effects(n_points=4).values()),
         }
     if isinstance(model, xqcvx.QuantileSpline):
         return asked | {"coef": lambda: model.coef_, "objective": lambda: [model.certificate_.objective]}
@@ -50,9 +50,11 @@ def answers(model, rows, value):
             "overall level": lambda: limits(model.overall_return_level(20, per_year=100)),
             "index test": lambda: [model.test_constant_index().statistic],
         }
-        if any(getattr(term, "period", None) in ("year", "day") for term in model.terms):
+        if any(getattr(term, "period", None) in ("year", "day") for term in model.terms or ()):
             asked["dated level"] = lambda: limits(model.overall_return_level(5))
     if isinstance(model, xqcvx.TailSpline):
+        if not is_l1:
+            asked["predictive"] = lambda: model.predict(rows, predictive=True)
         return asked | {"thresholds": lambda: model.thresholds_}
     return asked | {"ladder": lambda: model.predict_ladder(rows)[:, ::4], "pooled": lambda: [model.pooled_index_]}
 

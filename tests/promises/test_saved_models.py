@@ -12,7 +12,9 @@ from tests.promises import questions
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 DATA = Path(__file__).parents[1] / "data"
-RELEASED = json.loads((DATA / "format_1_cases" / "answers.json").read_text())
+RELEASED = {
+    name: case for path in sorted(DATA.glob("*/answers.json")) for name, case in json.loads(path.read_text()).items()
+}
 # These only evaluate stored curves. The others solve or search again, as exactly as their solvers do.
 EVALUATED = ("predict", "index", "coef", "objective", "ladder", "pooled", "thresholds", "lam")
 
@@ -26,11 +28,11 @@ def assert_released_answers(model, released, names=None):
 
 
 def test_the_released_files_are_untouched():
-    files = {path.relative_to(DATA).as_posix(): path for path in DATA.glob("format_1*/*.xqcvx")}
+    files = {path.relative_to(DATA).as_posix(): path for path in DATA.glob("format_*/*.xqcvx")}
     digests = {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
     assert digests == {name: released["sha256"] for name, released in RELEASED.items()}
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_format_1_gives_every_answer_that_it_gave(name):
+def test_a_saved_model_gives_every_answer_that_it_gave(name):
     assert_released_answers(xqcvx.load(DATA / name), RELEASED[name])
