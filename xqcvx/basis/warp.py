@@ -10,7 +10,8 @@ from xqcvx._types import Array
 _FEWEST_ROWS, _FEWEST_VALUES, _MOST_ROWS = 100, 10, 2000
 # The misfit to a normal shape, as 1 - correlation^2, is 0.045 for a uniform covariate and 0.18 for an exponential one.
 _SKEWED = 0.08
-_LEAST_REACH = 4.0  # range over interquartile range; a covariate with less, such as a latitude, has no far values
+# The range over the interquartile range: 2 for the latitudes of Colorado's stations, 3.5 for the weights of diamonds.
+_LEAST_REACH = 3.0  # a covariate with less has no far values
 _OUTLYING_SHARE, _WIDEST_GAP = 0.01, 0.1  # a gap with so few rows past it is closed to this share of the rest
 
 
