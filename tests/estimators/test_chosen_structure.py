@@ -60,6 +60,7 @@ def test_noise_gets_a_constant_that_can_be_saved_and_refitted(tmp_path):
     assert repr(load(tmp_path / "model").terms_) == repr(model.terms_)
     constant = TailSpline(0.99, terms=type(model.terms_)(())).fit(X, y)
     assert np.ptp(constant.predict(X)) == 0
+    assert constant.test_constant_index().p_value == 1
     assert constant.predict(X)[0] == pytest.approx(stats.norm.ppf(0.99), abs=0.35)
 
 

@@ -61,6 +61,7 @@ def _draw_map(
     ax.contour(*places, shown, levels, colors="white", linewidths=0.4, alpha=0.6, linestyles="solid")
     ax.figure.colorbar(filled, cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0))).set_label(style.short(name), **style.TEXT)
     notes = ["Blank where there are no data."] if blank.any() else []
+    notes += ["Blank where the result is undefined."] if np.isnan(values[~blank]).any() else []
     if model.fit.training is not None:
         sites = distinct_rows(model.fit.sample.points[:, [x.index, y.index]])[0]
         if len(sites) <= _MOST_SITES:

@@ -19,6 +19,9 @@ _SMALLEST_EXCESS = 1e-12
 def plot_smoothing_path(model: FittedModel[Fit], ax: Axes | None = None) -> Axes:
     """The criterion against lambda for each term, with the choice marked."""
     path, chosen, criterion = model.smoothing_path(), model.named_lams(), model.fit.main_curve.criterion
+    if path.empty and not model.design.in_use.all():
+        style.empty(ax := style.new_axes(ax), "No lambda was searched for among the columns that the model kept.")
+        return ax
     if path.empty:
         raise ValueError("No lambda was searched for, so there is no path; fit with lam='auto', 'gacv' or 'cv'.")
     ax = style.new_axes(ax)

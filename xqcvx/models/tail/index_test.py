@@ -48,6 +48,8 @@ class SingleTail:
         return len(self.excesses)
 
     def constant_index_test(self) -> IndexTest:
+        if not self.excesses.design.in_use.any():
+            return IndexTest(0.0, 0, 1.0, self.n_excesses)  # every column was left out, so there is no trend to test
         return _score_test(self.pareto, self.excesses)
 
     def varying_index_findings(self, remedy: str) -> Iterator[str]:
