@@ -16,7 +16,7 @@ class IRLS:
     """Settings of Appendix A's iteration; the defaults are the paper's.
 
     Step t minimises one reweighted quadratic of the check loss rounded within alpha_t of zero, plus
-    the penalty, plus eta_t |b - b_t|^2. It starts from the penalised least-squares fit.
+    the penalty, plus `eta_t |b - b_t|^2`. It starts from the penalised least-squares fit.
 
     Parameters
     ----------
