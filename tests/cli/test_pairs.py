@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -48,8 +49,17 @@ def test_named_pairs_are_fitted_as_given():
     assert set(effects.value_2[effects.term == "smooth(idle, by=site)"]) == {"north", "south"}
 
 
-def test_the_search_can_be_turned_off_and_the_summary_names_the_flag(capsys):
-    assert main([*FIT, "--x", "a", "--linear", "$b^$", "--interactions", "none", "--transform", "none"]) == 0
+@pytest.mark.parametrize(("second", "interactions"), [("--x", "none"), ("--linear", "auto")])
+def test_a_pair_that_is_not_sought_is_named_with_its_flag(second, interactions, capsys):
+    assert main([*FIT, "--x", "a", second, "$b^$", "--interactions", interactions, "--transform", "none"]) == 0
     assert "Add --surface a $b^$" in " ".join(capsys.readouterr().err.split())
     assert main([*FIT, "--x", "a", "--method", "quantile", "--predictive"]) == 2
     assert "--predictive needs --method tail" in capsys.readouterr().err
+
+
+def test_the_printed_risk_is_that_of_the_rows_and_not_of_a_slice(frame, capsys):
+    assert main([*FIT, "--surface", "a", "$b^$", "--exceed", "3"]) == 0
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Probability of y above 3"))
+    highest, mean = map(float, re.search(r"to (\S+), and (\S+) on average", line).groups())
+    assert highest > 0.7
+    assert mean == pytest.approx((frame.y > 3).mean(), rel=0.3)

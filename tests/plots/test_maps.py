@@ -46,3 +46,14 @@ def test_a_skewed_covariate_is_drawn_spread_out_with_its_own_values():
     assert [float(label.get_text().replace(",", "")) for label in ax.get_xticklabels()] == pytest.approx(
         ax.get_xticks()
     )
+
+
+def test_rows_of_a_product_are_drawn_by_their_ratio_to_the_curve():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.uniform(size=(500, 2)), columns=["a", "b"])
+    y = np.exp(X.a + 4 * X.b) * rng.gamma(3, size=500)
+    model = TailSpline(0.99, terms=smooth("a") + smooth("b"), transform="log", n_segments=4).fit(X, y)
+    drawn = np.concatenate([line.get_ydata() for line in model.plot(axes()).lines if line.get_linestyle() == "None"])
+    expected = y / model.predict(X) * model.predict(X.assign(b=X.b.median()))
+    assert len(drawn) == 500
+    np.testing.assert_allclose(np.sort(drawn)[:450], np.sort(expected)[:450], rtol=1e-6)

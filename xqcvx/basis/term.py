@@ -105,7 +105,7 @@ class Terms:
         return iter(self.items)
 
     def __repr__(self) -> str:
-        return " + ".join(map(repr, self.items))
+        return " + ".join(map(repr, self.items)) or "Terms(())"
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from xqcvx.fitted.results import Summary
 
 _METHODS = {"tail": "TailSpline", "weissman": "WeissmanSpline", "quantile": "QuantileSpline"}
 _MODEL_FILE = "model.xqcvx"
+_MOST_ROWS = 1000  # at which the range of an answer is found
 _OUTPUTS = (
     "report.html",
     "fit.png",
@@ -30,6 +31,7 @@ _OUTPUTS = (
     "effects.csv",
     "pair_effects.csv",
     "maps.csv",
+    "maps.png",
     "return_levels.csv",
     "conditional_return_levels.csv",
     "exceedance.csv",
@@ -64,10 +66,12 @@ def analyse(
         if len(fitted_model(model).design.margins) > 1:
             sections.append(terms.effects_section(fitted_model(model), args))
         if isinstance(model, ExtrapolatingEstimator):
-            sections += _tail_sections(model, parts, args, year)
+            sections += _tail_sections(model, parts, data, args, year)
 
         (folder / "fit.png").write_bytes(sections[0].figure or b"")
         for section in sections:
+            if "maps.csv" in section.files:
+                (folder / "maps.png").write_bytes(section.figure or b"")
             for name, frame in section.files.items():
                 write_csv(frame, folder / name)
         account = [_account(data), *data.notes]
@@ -101,15 +105,15 @@ def _estimator(args: Namespace, data: Data) -> SplineEstimator[Any]:
 
 
 def _tail_sections(
-    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], args: Namespace, year: Year
+    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], data: Data, args: Namespace, year: Year
 ) -> list[Section]:
-    sections = []
+    sections, rows = [], data.X.sample(min(len(data.X), _MOST_ROWS), random_state=0)
     if args.return_period:
         sections.append(results.return_section(model, parts, args, year))
     if args.exceed:
-        sections.append(results.exceedance_section(model, parts, args))
+        sections.append(results.exceedance_section(model, parts, rows, args))
     if args.shortfall:
-        sections.append(results.shortfall_section(model, parts, args))
+        sections.append(results.shortfall_section(model, parts, rows, args))
     return [*sections, results.diagnostics_section(model, args, year), results.index_section(model)]
 
 

@@ -134,7 +134,9 @@ def return_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args:
     )
 
 
-def exceedance_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace) -> Section:
+def exceedance_section(
+    model: ExtrapolatingEstimator[Any], parts: list[Slice], rows: pd.DataFrame, args: Namespace
+) -> Section:
     answer = grids.tabulate(
         parts, "value", args.exceed, lambda X, v: model.exceedance_probability(X, v, args.confidence)
     )
@@ -145,10 +147,17 @@ def exceedance_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], a
     figure = _along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
     section = Section("Probability of exceeding", [text], figure, files={"exceedance.csv": answer.to_frame(parts)})
     section.printed = _ranges(answer, lambda value: f"Probability of {name} {side} {value:.10g}")
+    if len(parts) > 1:
+        section.printed = [
+            _over_rows(f"Probability of {name} {side} {value:.10g}", model.exceedance_probability(rows, value).estimate)
+            for value in answer.keys
+        ]
     return section
 
 
-def shortfall_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace) -> Section:
+def shortfall_section(
+    model: ExtrapolatingEstimator[Any], parts: list[Slice], rows: pd.DataFrame, args: Namespace
+) -> Section:
     answer = grids.tabulate(
         parts, "quantile", args.quantile, lambda X, q: model.expected_shortfall(X, args.confidence, quantile=q)
     )
@@ -157,7 +166,23 @@ def shortfall_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], ar
     figure = _along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
     section = Section("Expected shortfall", [text], figure, files={"shortfall.csv": answer.to_frame(parts)})
     section.printed = _ranges(answer, lambda level: f"Mean of {name} beyond the {level:.10g} quantile")
+    if len(parts) > 1:
+        section.printed = [
+            _over_rows(
+                f"Mean of {name} beyond the {q:.10g} quantile", model.expected_shortfall(rows, quantile=q).estimate
+            )
+            for q in answer.keys
+        ]
     return section
+
+
+def _over_rows(what: str, estimates: Array) -> str:
+    """With several covariates, the slices in the report can miss the combinations that matter most."""
+    known = estimates[~np.isnan(estimates)]
+    if len(known) == 0:
+        return f"{what}: undefined"
+    span = f"{known.min():.4g} to {known.max():.4g}"
+    return f"{what}: {span}, and {known.mean():.4g} on average, at {len(known):,} of the rows"
 
 
 def _ranges(answer: Answer, describe: Any) -> list[str]:
@@ -225,6 +250,10 @@ def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
         else "This model lets the index vary, so nothing needs changing.",
     ]
     printed = f"Test of a constant tail index: {p_value}, {verdict}"
+    if test.df == 0:
+        return Section(
+            title, ["Every column was left out, so there is no trend to test."], facts={"index_test": vars(test)}
+        )
     if fitted_model(model).support.n_groups is None:
         text.append("The test assumes independent rows; with dependent ones its p-value is too small.")
         printed += " (if the rows are independent)"

@@ -15,7 +15,7 @@ from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.effects import RESULTS
 from xqcvx.fitted.model import FittedModel
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, held_fixed, margin_axes, pair_axes
+from xqcvx.plots.axis import TermAxis, held_fixed, margin_axes, pair_axes, partners
 from xqcvx.plots.curves import band_name
 from xqcvx.plots.effects import draw_effects
 from xqcvx.plots.maps import draw_pair
@@ -32,8 +32,13 @@ def effects_section(model: FittedModel[Any], args: Namespace) -> Section:
         "over the rows. Ticks along the bottom mark the percentiles of the data."
     )
     figure = draw_effects(model, tables, band_name(args.confidence, args.simultaneous), 100, Figure())
-    lines = [block.label for block in model.design.blocks if isinstance(block.term, Linear)]
-    trends = [_trend(label, tables[label], args) for label in lines]
+    trends = []
+    for j, block in enumerate(model.design.blocks):
+        if isinstance(block.term, Linear):
+            axis = margin_axes(model)[model.design.margins_of(j)[0]]
+            varies = partners(model, axis) or (model.fit.zero_of_product is not None and held_fixed(model, axis))
+            where = f" That is at {held_fixed(model, axis)}, and differs elsewhere." if varies else ""
+            trends.append(_trend(block.label, tables[block.label], args) + where)
     files = {name: pd.concat(parts) for name, parts in frames.items()}
     return Section("Effect of each term", [text, *trends], png(figure), files=files, printed=trends)
 

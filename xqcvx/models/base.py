@@ -71,6 +71,11 @@ class Fit(ABC):
         """The values that y cannot pass."""
         return -np.inf, np.inf
 
+    @property
+    def zero_of_product(self) -> float | None:
+        """Where y is zero, if the terms multiply."""
+        return None
+
     @abstractmethod
     def evaluate(self, points: Array, target: Target) -> Array:
         """The model's own formula."""

@@ -179,6 +179,15 @@ def find_axis(model: FittedModel[Fit], term: str | int | None) -> TermAxis:
     raise ValueError(f"term must be a column's name, a term's position or one of {known}, not {term!r}.")
 
 
+def partners(model: FittedModel[Fit], axis: TermAxis) -> str:
+    """The names of the covariates that share a term of two columns with this one, if any."""
+    leaders, axes, names = model.leaders, margin_axes(model), []
+    for margins in map(model.design.margins_of, range(len(model.design.blocks))):
+        if leaders[axis.index] in (leaders[j] for j in margins):
+            names += [axes[j].name for j in margins if leaders[j] != leaders[axis.index]]
+    return " and ".join(dict.fromkeys(names))
+
+
 def held_fixed(model: FittedModel[Fit], *varying: TermAxis) -> str:
     """The values at which a slice along these axes holds the others, if there are any."""
     moving = {model.leaders[axis.index] for axis in varying}

@@ -14,13 +14,14 @@ from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel, uncrossed
 from xqcvx.models.base import Fit
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis, find_term, held_fixed, pair_axes
+from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis, find_term, held_fixed, pair_axes, partners
 from xqcvx.plots.maps import describe_width, draw_pair
 
 _DRAWN_IN_FULL = 50_000
 _CELLS, _ROWS_IN_CELL = 300, 4
 
-_ADJUSTED = " Dots are not measured values: each is this curve plus the row's distance from its own quantile."
+_RESCALED = "Dots are not measured values: each is this curve times the row's ratio to its own quantile."
+_ADJUSTED = "Dots are not measured values: each is this curve plus the row's distance from its own quantile."
 
 
 def plot_fit(
@@ -112,7 +113,11 @@ def draw_fit(
 
     notes = []
     if is_slice:
-        notes.append(f"At {held_fixed(model, axis)}." + _ADJUSTED * data)
+        notes.append(f"At {held_fixed(model, axis)}.")
+        notes += [f"Its shape changes with {others}."] if (others := partners(model, axis)) else []
+        notes += [_ADJUSTED if model.fit.zero_of_product is None else _RESCALED] * data
+    if not model.design.in_use[axis.index]:
+        notes.append(f"The model left {axis.name} out.")
     for j, (level, values) in enumerate(sorted(curves.items(), reverse=True)):
         names = f"{level:.10g} quantile", band if j == len(curves) - 1 else None
         notes += draw_along(ax, axis, unit, values, style.COLOURS[j % len(style.COLOURS)], names, j, len(curves))
@@ -176,6 +181,9 @@ def _rows(model: FittedModel[Fit], axis: TermAxis, level: float) -> tuple[Array,
     else:
         residuals = sample.response - model.values(sample.points, target)
         y = on_slice + residuals
+        if (zero := model.fit.zero_of_product) is not None:
+            own = sample.response - residuals - zero
+            y = on_slice + residuals * np.divide(on_slice - zero, own, out=np.ones(len(y)), where=np.abs(own) > 1e-9)
     outwards = np.sign(response.scale) * (1 if level >= 0.5 else -1)
     return response.to_user(y), outwards * residuals > 1e-6
 

@@ -13,7 +13,7 @@ from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel
 from xqcvx.models.base import Fit
 from xqcvx.plots import style
-from xqcvx.plots.axis import TermAxis, margin_axes
+from xqcvx.plots.axis import TermAxis, held_fixed, margin_axes, partners
 from xqcvx.plots.curves import band_name, draw_along
 from xqcvx.plots.maps import describe_width, draw_pair
 
@@ -69,6 +69,8 @@ def draw_effects(
 def _draw_effect(model: FittedModel[Fit], ax: Axes, axis: TermAxis, unit: Array, values: Array) -> list[str]:
     ax.axhline(0.0, color=style.GREY, linewidth=0.8)
     notes = draw_along(ax, axis, unit, values)
+    if others := partners(model, axis):
+        notes.insert(0, f"At {held_fixed(model, axis)}. Its shape changes with {others}.")
     if not axis.is_discrete:
         seen = model.fit.sample.points[:, axis.index]
         rug = axis.position(np.unique(np.quantile(seen, np.linspace(0, 1, 101), method="nearest")))

@@ -143,6 +143,7 @@ class Screen:
             _functions(margin, unit, _MAIN_DIMENSION) for margin, unit in zip(margins, points.T, strict=True)
         ]
         self.active: list[Effect] = []
+        self.unpaired: set[int] = set()
         centre = np.median(response)
         self.thetas = [np.array([centre]), np.log([np.median(np.abs(response - centre)) / 0.74 + 1e-6])]
         self.refit(1)
@@ -267,7 +268,12 @@ class Screen:
         """Two factors make no term, and one with many levels too large a one."""
         levels = [self.margins[j].size for j in (first, second) if isinstance(self.margins[j], Levels)]
         has_functions = all(self.functions[j][0].shape[1] for j in (first, second))
-        return has_functions and len(levels) < 2 and sum(levels) <= _MOST_PAIRED_LEVELS
+        return (
+            has_functions
+            and not self.unpaired & {first, second}
+            and len(levels) < 2
+            and sum(levels) <= _MOST_PAIRED_LEVELS
+        )
 
 
 def _either(log_factors: Iterable[float]) -> float:

@@ -87,6 +87,10 @@ class TailFit(ExtrapolatingFit):
         low, high = min([self._floor_value, *constants]), max([self.ceiling, *constants])
         return max(low, self.limits[0]), min(high, self.limits[1])
 
+    @property
+    def zero_of_product(self) -> float | None:
+        return self.how.link.centre - 1 / self.how.link.rate if self.how.link.rate else None
+
     def has_tail(self, points: Array) -> Array:
         return np.isnan(constants_at(self.regions, points))
 

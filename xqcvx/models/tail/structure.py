@@ -10,6 +10,7 @@ from xqcvx._messages import Message
 from xqcvx._types import Array
 from xqcvx.basis.by_level import ByLevel
 from xqcvx.basis.cyclic import named_period
+from xqcvx.basis.linear import Linear
 from xqcvx.basis.margins import Cycle, Levels
 from xqcvx.basis.optional import LeftOutBlock, Optional
 from xqcvx.basis.smooth import Smooth
@@ -68,7 +69,10 @@ def choose_structure(training: Training, transform: str | None, pairs: bool, tun
     given = columns.given if is_open else [*columns.given, *((j,) for j in candidates)]
     pairs = pairs and is_open and all(_is_adaptable(block) for block in sample.design.blocks)
     screens = [columns.screen(sample, link.linked(sample.response)) for link in links]
+    # A pair would bend a line that the user asked for, so the summary only names it.
+    lines = {key[0] for key, term in zip(columns.keys, training.terms, strict=True) if isinstance(term, Linear)}
     for screen in screens:
+        screen.unpaired = lines
         search(screen, given, candidates * is_open, tuning.most_pairs * pairs, tuning.column_odds, tuning.pair_odds)
     scores = [_log_evidence(screen, link, sample) for screen, link in zip(screens, links, strict=True)]
     best = int(len(links) > 1 and scores[1] > scores[0] + tuning.log_link_margin)
@@ -89,7 +93,7 @@ def choose_structure(training: Training, transform: str | None, pairs: bool, tun
     for key in (key for key in screen.keys if len(key) == 2 and key not in columns.given):
         segments = next(count for edf, count in tuning.pair_segments if screen.edf(key) < edf)
         terms.append(_pair_term(training, [columns.margins[j] for j in key], segments))
-    return Structure(terms, links[best], pairs)
+    return Structure(terms, links[best], pairs and not lines)
 
 
 def _wanted(term: Term) -> Term:
