@@ -66,7 +66,7 @@ def test_new_rows_pass_it_nearer_the_stated_rate(heavy_data):
 @pytest.mark.usefixtures("quiet")
 def test_it_mirrors_respects_a_point_mass_and_survives_saving(heavy_data, tmp_path):
     (x, y), grid = heavy_data(800), np.array([2.5, 4.0, 6.5, 8.0])
-    upper, lower = TailSpline(0.999, transform=None).fit(x, y), TailSpline(0.001).fit(x, -y)
+    upper, lower = TailSpline(0.999).fit(x, y), TailSpline(0.001).fit(x, -y)
     np.testing.assert_allclose(lower.predict(grid, predictive=True), -upper.predict(grid, predictive=True), rtol=1e-5)
     levels = [0.001, 0.3, 0.5, 0.9, 0.999]
     wide, plain = (upper.predict_quantiles(grid, levels, predictive=flag) for flag in (True, False))

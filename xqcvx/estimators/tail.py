@@ -111,7 +111,11 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         self.n_jobs = n_jobs
 
     # scikit-learn takes anything with an attribute of this name for a transformer, so the argument is write-only.
-    transform = property(None, lambda self, value: setattr(self, "_transform", value))
+    transform = property(
+        None,
+        lambda self, value: setattr(self, "_transform", value),
+        doc="The argument of this name. Read it with `get_params`.",
+    )
     _transform: str | None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
