@@ -2,6 +2,7 @@
 
 import io
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -146,12 +147,8 @@ def exceedance_section(
         text += " Zero means beyond the fitted end of a bounded tail: too small to estimate, not impossible."
     figure = _along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
     section = Section("Probability of exceeding", [text], figure, files={"exceedance.csv": answer.to_frame(parts)})
-    section.printed = _ranges(answer, lambda value: f"Probability of {name} {side} {value:.10g}")
-    if len(parts) > 1:
-        section.printed = [
-            _over_rows(f"Probability of {name} {side} {value:.10g}", model.exceedance_probability(rows, value).estimate)
-            for value in answer.keys
-        ]
+    spans = _spans(answer, lambda value: model.exceedance_probability(rows, value).estimate)
+    section.printed = [f"Probability of {name} {side} {value:.10g}: {span}" for value, span in spans]
     return section
 
 
@@ -165,33 +162,25 @@ def shortfall_section(
     text = f"The mean of {name} beyond the quantile, given x. It is infinite where the tail index is 1 or more."
     figure = _along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
     section = Section("Expected shortfall", [text], figure, files={"shortfall.csv": answer.to_frame(parts)})
-    section.printed = _ranges(answer, lambda level: f"Mean of {name} beyond the {level:.10g} quantile")
-    if len(parts) > 1:
-        section.printed = [
-            _over_rows(
-                f"Mean of {name} beyond the {q:.10g} quantile", model.expected_shortfall(rows, quantile=q).estimate
-            )
-            for q in answer.keys
-        ]
+    spans = _spans(answer, lambda level: model.expected_shortfall(rows, quantile=level).estimate)
+    section.printed = [f"Mean of {name} beyond the {level:.10g} quantile: {span}" for level, span in spans]
     return section
 
 
-def _over_rows(what: str, estimates: Array) -> str:
-    """With several covariates, the slices in the report can miss the combinations that matter most."""
-    known = estimates[~np.isnan(estimates)]
-    if len(known) == 0:
-        return f"{what}: undefined"
-    span = f"{known.min():.4g} to {known.max():.4g}"
-    return f"{what}: {span}, and {known.mean():.4g} on average, at {len(known):,} of the rows"
-
-
-def _ranges(answer: Answer, describe: Any) -> list[str]:
-    lines = []
-    for key, estimates in zip(answer.keys, np.hstack([values[:, 0] for values in answer.values]), strict=True):
+def _spans(answer: Answer, at_rows: Callable[[float], Array]) -> Iterator[tuple[float, str]]:
+    """Each key's range: along the curve, or over the rows where slices could miss the combinations that matter."""
+    is_curve = len(answer.values) == 1
+    for key, curve in zip(answer.keys, answer.values[0][:, 0], strict=True):
+        estimates = curve if is_curve else at_rows(key)
         known = estimates[~np.isnan(estimates)]
-        span = f"{known.min():.4g} to {known.max():.4g} along the curves in the report" if len(known) else "undefined"
-        lines.append(f"{describe(key)}: {span}")
-    return lines
+        if len(known) == 0:
+            yield key, "undefined"
+            continue
+        over_rows = f", and {known.mean():.4g} on average, at {len(known):,} of the rows"
+        yield (
+            key,
+            f"{known.min():.4g} to {known.max():.4g}" + (" along the curves in the report" if is_curve else over_rows),
+        )
 
 
 def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
@@ -240,6 +229,10 @@ def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
         test = model.test_constant_index()
     except ValueError as error:
         return Section(title, ["It could not be tested. " + for_command_line(error)], facts={"index_test": None})
+    if test.df == 0:
+        return Section(
+            title, ["Every column was left out, so there is no trend to test."], facts={"index_test": vars(test)}
+        )
     verdict = "evidence that it varies with x" if test.p_value < 0.05 else "no clear evidence that it varies with x"
     p_value = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
     text = [
@@ -250,10 +243,6 @@ def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
         else "This model lets the index vary, so nothing needs changing.",
     ]
     printed = f"Test of a constant tail index: {p_value}, {verdict}"
-    if test.df == 0:
-        return Section(
-            title, ["Every column was left out, so there is no trend to test."], facts={"index_test": vars(test)}
-        )
     if fitted_model(model).support.n_groups is None:
         text.append("The test assumes independent rows; with dependent ones its p-value is too small.")
         printed += " (if the rows are independent)"

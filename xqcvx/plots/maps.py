@@ -98,7 +98,7 @@ def _draw_levels(
             blank[:, level] |= (unit < seen.min() - step) | (unit > seen.max() + step)
     values = np.where(blank, np.nan, values)
     ax.set_ylim(style.view_limits(values[0], values, 0.3))
-    has_bands = len(values) == 3 and count <= len(style.COLOURS)
+    has_bands = count <= len(style.COLOURS)
     for level in range(count):
         colour = style.COLOURS[level % len(style.COLOURS)] if count <= _MOST_NAMED_LEVELS else style.BLUE
         dashes = "--" if len(style.COLOURS) <= level < count <= _MOST_NAMED_LEVELS else "-"
