@@ -7,7 +7,8 @@ from dataclasses import dataclass
 class TailTuning:
     """A fit keeps the record that it was made with, so changing a default leaves saved models alone.
 
-    "Simulation" below means the one-covariate arena and the tuning problems of benchmarks/problems.py.
+    "Simulation" below means benchmarks/arena, its real tables included, and the tuning problems of
+    benchmarks/problems.py.
     """
 
     # The spread and the chance of clearing a point mass keep this many of the smoothest directions of a term of one
