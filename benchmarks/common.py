@@ -87,3 +87,23 @@ def hardware() -> str:
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     processor = names[0].split(":")[1].strip() if names else platform.processor()
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def band_scores(band: xqcvx.Band, truth: np.ndarray, unit: np.ndarray) -> dict[str, float]:
+    """Over the points where the band is defined. Errors and widths are in `unit`s."""
+    defined = ~np.isnan(band.upper)
+    return {
+        "coverage": covered(band, truth)[defined].mean(),
+        "truth above": (truth > band.upper)[defined].mean(),
+        "width": np.mean(((band.upper - band.lower) / unit)[defined]),
+        "squared error": np.mean(((band.estimate - truth) / unit)[defined] ** 2),
+    }
+
+
+def band_table(draws: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """From rows of `band_scores`."""
+    groups = draws.groupby(keys, sort=False)
+    columns = {"coverage": groups["coverage"].mean(), "its error": groups["coverage"].sem()}
+    columns["truth above"] = groups["truth above"].mean()
+    columns["looseness"] = groups["width"].median() / (3.92 * np.sqrt(groups["squared error"].mean()))
+    return pd.DataFrame(columns).reset_index()

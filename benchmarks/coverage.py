@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from arena.arena import GRID, SCENARIOS
-from common import arguments, covered, replicate, show
+from common import arguments, band_scores, band_table, covered, replicate, show
 
 from xqcvx import QuantileSpline, WeissmanSpline
 
@@ -18,6 +18,10 @@ CASES = {
     "QuantileSpline(0.99)": (QuantileSpline(0.99), ["plugin"]),
     'QuantileSpline(0.95, penalty="l1")': (QuantileSpline(0.95, penalty="l1"), ["bootstrap"]),
     "WeissmanSpline(0.999, normalize=True)": (WeissmanSpline(0.999, normalize=True), ["plugin", "printed"]),
+    'WeissmanSpline(0.999, center="median", normalize=True)': (
+        WeissmanSpline(0.999, center="median", normalize=True),
+        ["plugin"],
+    ),
     "WeissmanSpline(0.999)": (WeissmanSpline(0.999), ["plugin", "printed"]),
 }
 
@@ -34,7 +38,7 @@ def measure(problem: Any, seed: int) -> list[dict[str, Any]]:
             band = model.band(GRID, method=method)
             defined = ~np.isnan(band.upper)
             row = {"problem": problem.name, "estimator": name, "band": method, "undefined": 1 - defined.mean()}
-            row["coverage"] = covered(band, truth)[defined].mean()
+            row |= band_scores(band, truth, truth - problem.quantile(0.25 if model.quantile == 0.5 else 0.5, GRID))
             if method == "plugin":
                 row["simultaneous"] = covered(model.band(GRID, simultaneous=True), truth)[defined].mean() // 1
             rows.append(row)
@@ -45,10 +49,9 @@ def main() -> None:
     args = arguments(__doc__).parse_args()
     seeds = range(args.samples)
     draws = pd.concat(replicate(f"bands {p.name}", partial(measure, p), seeds, args.jobs) for p in PROBLEMS)
-    groups = draws.groupby(["problem", "estimator", "band"], sort=False)
-    table = groups[["coverage", "simultaneous", "undefined"]].mean()
-    table.insert(1, "its error", groups["coverage"].sem())
-    show("Coverage where the band is defined", table.reset_index().astype(object).fillna(""))
+    keys = ["problem", "estimator", "band"]
+    table = band_table(draws, keys).merge(draws.groupby(keys)[["simultaneous", "undefined"]].mean().reset_index())
+    show("Coverage where the band is defined", table.drop(columns="truth above").astype(object).fillna(""))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 GRID = np.arange(2, 99) / 100
 
@@ -61,4 +61,54 @@ HELD_OUT = [
     Problem("Frechet", 800, lambda u, x: np.exp(x) * (-np.log(u)) ** -0.4),
     Problem("GEV, index crosses zero", 5000, lambda u, x: wave(x) + stats.genextreme.ppf(u, 0.2 - 0.4 * x)),
     Problem("normal, large", 50_000, lambda u, x: wave(2 * x) + np.exp(-x) * stats.norm.ppf(u)),
+]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A seasonal Pareto series whose `levels`, uniform one by one, depend on their neighbours."""
+
+    name: str
+    n: int
+    block: int
+    index: float
+    levels: Callable[[np.random.Generator, int], np.ndarray]
+
+    def quantile(self, u: Any, x: np.ndarray) -> np.ndarray:
+        return (2 + wave(x)) * (1 - u) ** -self.index
+
+    def sample(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """x, y and the groups."""
+        x, rng = np.arange(self.n) % 365 / 365, np.random.default_rng([seed, zlib.crc32(self.name.encode())])
+        return x, self.quantile(self.levels(rng, self.n), x), np.arange(self.n) // self.block
+
+
+def autoregressive(correlation: float) -> Callable[[np.random.Generator, int], np.ndarray]:
+    """A Gaussian copula, whose clusters thin out far into the tail."""
+    noise = [np.sqrt(1 - correlation**2)]
+    return lambda rng, n: stats.norm.cdf(signal.lfilter(noise, [1, -correlation], rng.normal(size=n + 200))[200:])
+
+
+def max_autoregressive(extremal_index: float) -> Callable[[np.random.Generator, int], np.ndarray]:
+    """Each shock dies away geometrically, so clusters last at every height."""
+
+    def levels(rng: np.random.Generator, n: int) -> np.ndarray:
+        decay = np.arange(n + 200) * np.log1p(-extremal_index)
+        shocks = np.log(extremal_index / rng.standard_exponential(n + 200))
+        return np.exp(-np.exp(-(np.maximum.accumulate(shocks - decay) + decay)))[200:]
+
+    return levels
+
+
+def moving_maximum(width: int) -> Callable[[np.random.Generator, int], np.ndarray]:
+    """Each shock holds its full height for `width` steps."""
+    return lambda rng, n: np.lib.stride_tricks.sliding_window_view(rng.random(n + width - 1), width).max(1) ** width
+
+
+# The first shaped Weissman's band for groups. The others chose nothing.
+SERIES = [
+    Series("autoregressive, 0.9", 10_000, 100, 0.25, autoregressive(0.9)),
+    Series("autoregressive, 0.7", 3000, 60, 0.4, autoregressive(0.7)),
+    Series("max-autoregressive", 6000, 120, 0.35, max_autoregressive(0.4)),
+    Series("moving maximum", 20_000, 200, 0.2, moving_maximum(5)),
 ]

@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import arguments, covered, replicate, show
-from problems import GRID, wave
-from scipy import optimize, signal, stats
+from problems import GRID, autoregressive, wave
+from scipy import optimize, stats
 
 from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, cyclic, factor, smooth
 
 Rows = list[dict[str, Any]]
-
-
-def serial_levels(rng: np.random.Generator, n: int) -> np.ndarray:
-    """Uniform variables from an AR(1) Gaussian copula with correlation 0.9."""
-    return stats.norm.cdf(signal.lfilter([np.sqrt(0.19)], [1, -0.9], rng.normal(size=n + 200))[200:])
 
 
 def dependence(seed: int) -> Rows:
@@ -25,10 +20,9 @@ def dependence(seed: int) -> Rows:
         "Pareto": lambda u, x: (2 + wave(x)) * (1 - u) ** -0.25,
     }
     n, rows = 10_000, []
-    x, levels = np.arange(n) % 365 / 365, serial_levels(np.random.default_rng([1, seed]), n)
+    x, levels = np.arange(n) % 365 / 365, autoregressive(0.9)(np.random.default_rng([1, seed]), n)
     for law, quantile in laws.items():
         cases = [(TailSpline(0.99), [0.99, 0.999]), (QuantileSpline(0.95), [0.95])]
-        cases += [(WeissmanSpline(0.999, normalize=True), [0.999])] * (law == "Pareto")
         for model, wanted in cases:
             results = {
                 level: {"noise": law, "estimator": type(model).__name__, "level": str(level)} for level in wanted
@@ -121,7 +115,7 @@ INDEX_CASES = {
 
 def index_test(name: str, seed: int) -> Rows:
     (n, is_serial, quantile), rng = INDEX_CASES[name], np.random.default_rng([4, seed])
-    x, levels = (np.arange(n) % 365 / 365, serial_levels(rng, n)) if is_serial else rng.random((2, n))
+    x, levels = (np.arange(n) % 365 / 365, autoregressive(0.9)(rng, n)) if is_serial else rng.random((2, n))
     # The test makes its own tail fit, so the cheapest model serves.
     model = TailSpline(0.99, threshold=0.8, index="constant")
     test = model.fit(x, quantile(levels, x), groups=np.arange(n) // 100 if is_serial else None).test_constant_index()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from xqcvx import IRLS, QuantileSpline, WeissmanSpline, cross_check, factor, smooth
+from xqcvx import IRLS, QuantileSpline, TailSpline, WeissmanSpline, cross_check, factor, smooth
 from xqcvx.exceptions import ApproximationWarning
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -95,9 +95,42 @@ def test_bad_input(heavy_data):
     for approximation, message in [("lbfgs", "must be 'irls'"), ([1, 2], "needs 11"), ([np.nan] * 11, "11 NaN")]:
         with pytest.raises(ValueError, match=message):
             cross_check(model, approximation)
-    with pytest.raises(ValueError, match="fitted QuantileSpline"):
-        cross_check(WeissmanSpline(0.9))
+    with pytest.raises(ValueError, match="fitted QuantileSpline or WeissmanSpline"):
+        cross_check(TailSpline(0.9))
     with pytest.raises(ValueError, match="neither penalty='l1'"):
         QuantileSpline(0.9, penalty="l1", lam=1, solver="irls").fit(*data)
     with pytest.raises(ValueError, match="alpha must"):
         IRLS(alpha=0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_ladder_is_checked_level_by_level_and_through_the_papers_formulas(oracle, heavy_data, sign):
+    x, y = heavy_data(400)
+    level, design = 0.999 if sign > 0 else 0.001, oracle.spline(KNOTS, 3)
+    model = WeissmanSpline(level, k=6, knots=KNOTS).fit(x, sign * y)
+    mine = model.coef_ * np.linspace(1.2, 1.0, 6)
+    check, root = cross_check(model, mine), oracle.l2_root(KNOTS, 3, 2)
+
+    for j, (tau, lam) in enumerate(model.lams_.iloc[:, 0].items()):
+        objective = oracle.check_loss(sign * y - design(x) @ mine[:, j], tau) + lam * np.sum((root @ mine[:, j]) ** 2)
+        best = QuantileSpline(tau, knots=KNOTS, lam=lam).fit(x, sign * y).certificate_.objective
+        assert_allclose(check.levels["excess_objective"][j], objective / best - 1, atol=1e-6)
+    index = np.log(design(x) @ mine[:, :-1] / (design(x) @ mine[:, -1:])).mean()
+    assert_allclose([check.index, check.exact_index], [index, model.pooled_index_])
+    at = check.curve["x"].to_numpy()
+    assert_allclose(check.curve["approximate"], design(at) @ mine[:, -1] * (8 / 401 / 0.001) ** index)
+    assert_allclose(check.curve[["exact", "std_error"]], model.band(at).to_frame()[["estimate", "std_error"]])
+    assert "standard errors" in repr(check)
+    with pytest.raises(ValueError, match="Transpose"):
+        cross_check(model, mine.T)
+
+
+def test_a_ladder_by_the_iteration_is_the_one_that_the_solver_gives(heavy_data):
+    x, y = heavy_data(300)
+    settings = {"k": 4, "knots": KNOTS, "lam": 0.1, "base_quantile": 0.95}
+    exact, rough = (WeissmanSpline(0.999, solver=s, **settings).fit(x, y) for s in ("auto", IRLS(max_iter=10)))
+    for check in (cross_check(rough), cross_check(exact, IRLS(max_iter=10))):
+        assert_allclose([check.index, check.exact_index], [rough.pooled_index_, exact.pooled_index_], rtol=1e-5)
+        assert_allclose(check.curve["approximate"], rough.predict(check.curve["x"]), rtol=1e-7)
+        assert check.history.shape == (11, 4) and len(check.levels) == 5 and check.excess_objective > 0
+    assert len(check.plot().axes) == 2

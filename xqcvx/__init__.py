@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from xqcvx.inference.index_test import IndexTest
     from xqcvx.problems.certificate import Certificate
     from xqcvx.solvers.irls import IRLS
-    from xqcvx.validation import CrossCheck, cross_check
+    from xqcvx.validation import CrossCheck, LadderCheck, cross_check
 
 __version__ = "0.2.0"
 __all__ = [
@@ -35,6 +35,7 @@ __all__ = [
     "CrossCheck",
     "CvxpyModel",
     "IndexTest",
+    "LadderCheck",
     "QuantileSpline",
     "Summary",
     "TailSpline",
@@ -60,6 +61,7 @@ _HOMES = {
     "CrossCheck": "validation",
     "CvxpyModel": "fitted.statement",
     "IndexTest": "inference.index_test",
+    "LadderCheck": "validation",
     "Summary": "fitted.results",
     "QuantileSpline": "estimators.quantile",
     "TailSpline": "estimators.tail",

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from xqcvx import QuantileSpline, linear
-from xqcvx.inference.bands import bootstrap_limits, limits_of, plug_in_limits
+from xqcvx.inference.bands import bootstrap_draws, limits_of, percentile_limits, plug_in_limits
 from xqcvx.inference.linearised import Linearised
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -76,16 +76,15 @@ class Means:
     sample: SimpleNamespace
     weights: np.ndarray | None = None
 
-    def resampled(self, counts):
+    def resampled(self, counts, rng):
         return Means(self.values, self.sample, counts)
 
 
 def bootstrap_of_means(totals, simultaneous, n_boot=2000):
     groups = np.arange(len(totals)).repeat(3)
     fit, rng = Means(totals[groups], SimpleNamespace(groups=groups, n_groups=len(totals))), np.random.default_rng(SEED)
-    return bootstrap_limits(
-        fit, lambda fit: np.average(fit.values, axis=0, weights=fit.weights), 0.9, simultaneous, n_boot, rng, None
-    )[0]
+    draws = bootstrap_draws(fit, lambda fit: np.average(fit.values, axis=0, weights=fit.weights), n_boot, rng, None)
+    return percentile_limits(totals.mean(axis=0), draws, len(totals), 0.9, simultaneous, "weibull", False)[0]
 
 
 @pytest.mark.parametrize("simultaneous", [False, True])

@@ -1,5 +1,6 @@
 """What all estimators share: `fit`, and the delegation of every answer to the fitted model."""
 
+import copy
 import os
 from collections.abc import Sequence
 from numbers import Real
@@ -25,7 +26,9 @@ from xqcvx.fitted import bands, effects
 from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel, FitType, finish
 from xqcvx.fitted.results import Band, Summary
+from xqcvx.fitted.statement import CvxpyModel
 from xqcvx.fitted.summary import summarise
+from xqcvx.models.posed import Posed
 from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.tuning import Method
 
@@ -86,6 +89,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         SolverError
             If a convex problem has no solution that can be certified.
         """
+        self._refuse_refitted("fit")
         level = check_level(self.quantile)
         self._check_settings()
         if self.n_jobs is not None and not (isinstance(self.n_jobs, int | np.integer) and self.n_jobs != 0):
@@ -97,6 +101,27 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         for category, message in notes:
             warn(message, category)
         return self
+
+    def _refuse_refitted(self, action: str) -> None:
+        if self.__sklearn_is_fitted__() and self._fitted.fit.amendments:
+            raise ValueError(
+                f"This estimator came from a refit, and {action} would drop its constraints and penalty. Fit a new "
+                f"{type(self).__name__}(**model.get_params()), and refit that."
+            )
+
+    def __sklearn_clone__(self) -> Self:
+        self._refuse_refitted("clone")
+        return super().__sklearn_clone__()
+
+    def _stated(self, posed: Posed) -> CvxpyModel:
+        kind, parameters = type(self), self.get_params(deep=False)
+        # A refit is exact, whatever approximation made this fit.
+        parameters["solver"] = "clarabel" if self.solver == "clarabel" else "auto"
+
+        def build(model: FittedModel[Any]) -> Any:
+            return holding(kind(**copy.deepcopy(parameters) | {"quantile": model.level}), model)
+
+        return CvxpyModel(self._model, posed, build, self.n_jobs)
 
     def _spline_settings(self) -> Smooth:
         is_rule = isinstance(self.lam, str)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from xqcvx._messages import Note
 from xqcvx._runtime import single_threaded
@@ -13,8 +12,7 @@ from xqcvx.basis.smooth import Smooth
 from xqcvx.data.checks import check_levels
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
-from xqcvx.estimators.base import SplineEstimator
-from xqcvx.fitted import statement
+from xqcvx.estimators.matrices import WithMatrices
 from xqcvx.fitted.statement import CvxpyModel
 from xqcvx.models.quantile import QuantileFit, fit_quantile
 from xqcvx.problems.certificate import Certificate
@@ -22,7 +20,7 @@ from xqcvx.smoothing.approximation import irls_settings
 from xqcvx.solvers.irls import IRLS
 
 
-class QuantileSpline(SplineEstimator[QuantileFit]):
+class QuantileSpline(WithMatrices[QuantileFit]):
     r"""A penalised-spline quantile curve, for levels with 30 or more rows beyond them.
 
     It is the paper's equation (4). For a given lambda, the curve s solves the convex problem
@@ -115,31 +113,6 @@ class QuantileSpline(SplineEstimator[QuantileFit]):
         """The B-spline coefficients b in the user's units, term after term."""
         return self._model.coefficients(self._model.fit.curve.coefficients)
 
-    def design_matrix(self, X: Any) -> sparse.csr_array:
-        """Evaluate the B-splines of every term.
-
-        Parameters
-        ----------
-        X : array-like or data frame
-            The covariates.
-
-        Returns
-        -------
-        scipy.sparse.csr_array
-            Z, such that the curve is `Z @ coef_`.
-        """
-        return statement.design_matrix(self._model, X)
-
-    def penalty_matrix(self) -> sparse.csr_array:
-        """Give the penalty's matrix in the user's units, without lambda.
-
-        Returns
-        -------
-        scipy.sparse.csr_array
-            P for the l2 penalty `b @ P @ b`, or A for the l1 penalty `abs(A @ b).sum()`.
-        """
-        return statement.penalty_matrix(self._model)
-
     def to_cvxpy(self, quantiles: Sequence[float] | None = None) -> CvxpyModel:
         """State the fit's convex problem afresh in cvxpy.
 
@@ -151,10 +124,12 @@ class QuantileSpline(SplineEstimator[QuantileFit]):
         Returns
         -------
         CvxpyModel
-            The problem, with handles in the user's units.
+            The problem, with handles in the user's units. A `refit` of several levels answers at all of them; its own
+            is this model's if that is one, and else the most extreme.
         """
-        levels = [self._model.level] if quantiles is None else sorted(set(check_levels(quantiles)))
-        return statement.state(self._model, self._model.fit.problem(levels), None if quantiles is None else len(levels))
+        levels = None if quantiles is None else sorted(set(check_levels(quantiles)))
+        with single_threaded():
+            return self._stated(self._model.fit.posed(levels))
 
     def predict_quantiles(self, X: Any, quantiles: Sequence[float], *, joint: bool = False) -> Array:
         """Estimate several quantiles without crossing, each by an exact fit with the model's rule for lambda.

@@ -15,7 +15,16 @@ from xqcvx.data.checks import check_choice, check_level
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.models.tail import SearchTuning, TailFit, TailMethod, TailTuning, choose_structure, fit_notes, refuse_unfit
+from xqcvx.models.tail import (
+    SearchTuning,
+    TailFit,
+    TailMethod,
+    TailTuning,
+    choose_structure,
+    fit_notes,
+    pose_curve,
+    refuse_unfit,
+)
 from xqcvx.problems.certificate import Certificate
 
 _MOST_THRESHOLDS = 10
@@ -219,12 +228,20 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         """The certificate of each convex problem behind the fit, by the curve's name, in standardised units."""
         return self._model.fit.certificates
 
-    def to_cvxpy(self) -> dict[str, Any]:
-        """State each convex problem behind the fit afresh in cvxpy. The tail index has none.
+    def to_cvxpy(self, name: str | None = None) -> Any:
+        """State the convex problems behind the fit afresh in cvxpy. The tail index has none.
+
+        Parameters
+        ----------
+        name : str, optional
+            One curve, named as in `certificates_`, such as "median" or "spread".
 
         Returns
         -------
-        dict of str to cvxpy.Problem
-            Named as in `certificates_`, and in standardised units.
+        CvxpyModel or dict of str to cvxpy.Problem
+            For a name, that curve's problem, whose `refit` reruns the steps after it. Otherwise every problem, in
+            standardised units.
         """
-        return self._model.fit.cvxpy_problems()
+        if name is None:
+            return {name: self.to_cvxpy(name).problem for name in self.certificates_}
+        return self._stated(pose_curve(self._model.fit, name, self._model.response))

@@ -14,7 +14,9 @@ from xqcvx.data.checks import check_choice, check_count, check_level
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.models.weissman import LadderOptions, WeissmanFit, fit_weissman
+from xqcvx.estimators.matrices import WithMatrices
+from xqcvx.fitted.statement import CvxpyModel
+from xqcvx.models.weissman import LadderOptions, WeissmanFit, fit_weissman, pose_ladder
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.approximation import irls_settings
 from xqcvx.solvers.irls import IRLS
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
+class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit], WithMatrices[WeissmanFit]):
     r"""The paper's extreme quantile estimator, for heavy tails.
 
     Quantile curves :math:`q_j` are fitted at a ladder of levels :math:`\tau_j = 1 - (\text{offset} + j) / (n + 1)`,
@@ -187,6 +189,29 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit]):
     def certificates_(self) -> list[Certificate]:
         """The certificate of the curve at each of `levels_`."""
         return [self._model.certificate(rung.certificate) for rung in self._model.fit.ladder.rungs]
+
+    @property
+    def coef_(self) -> Array:
+        """The ladder's B-spline coefficients in the user's units, with the columns of `to_cvxpy`."""
+        return np.column_stack([self._model.coefficients(c.coefficients) for c in self._model.fit.ladder.stated])
+
+    @property
+    def lams_(self) -> pd.DataFrame:
+        """Lambda in the user's units: a row for each column of `coef_`, by level, and a column for each penalty."""
+        model, curves = self._model, self._model.fit.ladder.stated
+        levels = pd.Index([model.response.level(1 - curve.level) for curve in curves], name="level")
+        return pd.DataFrame([model.named_lams(curve) for curve in curves], levels)
+
+    def to_cvxpy(self) -> CvxpyModel:
+        """State the ladder's convex problems afresh in cvxpy, as one.
+
+        Returns
+        -------
+        CvxpyModel
+            With a column for each of `levels_`, and a last one for a `base_quantile` that is none of them. Its
+            `refit` recomputes the index and the extrapolation.
+        """
+        return self._stated(pose_ladder(self._model.fit))
 
     def predict_ladder(self, X: Any) -> Array:
         """Evaluate the curves that the index is computed from.

@@ -14,7 +14,7 @@ from xqcvx.data.checks import check_choice, check_count, check_level, check_rand
 from xqcvx.exceptions import UndefinedResultWarning, XqcvxWarning, warn
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
-from xqcvx.inference.bands import Limits, bootstrap_limits, plug_in_limits
+from xqcvx.inference.bands import Limits, bootstrap_draws, percentile_limits, plug_in_limits
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
@@ -59,16 +59,19 @@ def limits(
         warn("The theorems do not cover the l1 penalty, so this band is " + instead + ".", XqcvxWarning)
         options = replace(options, method="bootstrap")
     confidence, simultaneous = options.confidence, options.simultaneous
+    fit, n_groups = model.fit, model.support.n_groups
     with single_threaded():
         if expand and options.method != "bootstrap":
-            return plug_in_limits(
-                expand, np.arange(count), model.support.n_groups, confidence, simultaneous
-            ), options.method
-        model.fit.rows_for("The bootstrap")
-        rng = check_random_state(options.random_state)
-        found, lost = bootstrap_limits(
-            model.fit, evaluate, confidence, simultaneous, options.n_boot, rng, options.n_jobs
-        )
+            if not (plausible := fit.plausible() if options.method == "plugin" and fit.projects_its_errors else ()):
+                return plug_in_limits(expand, np.arange(count), n_groups, confidence, simultaneous), options.method
+            draws = np.array([evaluate(other) for other in plausible])
+        else:
+            fit.rows_for("The bootstrap")
+            draws = bootstrap_draws(
+                fit, evaluate, options.n_boot, check_random_state(options.random_state), options.n_jobs
+            )
+        rule, walled = fit.tuning.percentile_rule, fit.n_constraints > 0
+        found, lost = percentile_limits(evaluate(fit), draws, n_groups, confidence, simultaneous, rule, walled)
     if lost.any():
         warn(
             f"At {np.mean(lost > 0):.0%} of x, up to {lost.max():.0%} of the bootstrap refits were not finite "
@@ -87,7 +90,15 @@ def user_band(model: FittedModel[Fit], found: Limits, options: BandOptions, meth
         estimate, lower, upper = (response.to_user(np.clip(values, *bounds)) for values in (estimate, lower, upper))
         lower, upper = (upper, lower) if response.is_mirrored else (lower, upper)
         bias, std_error = bias * response.scale, std_error * abs(response.scale)
-    return Band(estimate, lower, upper, bias, std_error, options.confidence, options.simultaneous, method)
+    arrays = estimate, lower, upper, bias, std_error
+    return Band(*arrays, options.confidence, options.simultaneous, method, *about_constraints(model.fit, method))
+
+
+def about_constraints(fit: Fit, method: str) -> tuple[bool | None, tuple[int, ...]]:
+    """Whether a band by this method allows for the user's constraints, if there are any, and which of them bind."""
+    if not fit.n_constraints:
+        return None, ()
+    return method == "bootstrap" or (method == "plugin" and fit.projects_its_errors), fit.binding
 
 
 def shortfall(

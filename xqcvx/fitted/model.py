@@ -26,6 +26,7 @@ from xqcvx.inference.clustering import clustering
 from xqcvx.inference.linearised import Target
 from xqcvx.models.base import Fit
 from xqcvx.problems.certificate import Certificate
+from xqcvx.smoothing.quantile_curve import QuantileCurve
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 
@@ -154,9 +155,9 @@ class FittedModel(Generic[FitType]):
             name for j, block in blocks for name in block.penalty_names([names[k] for k in self.design.margins_of(j)])
         ]
 
-    def named_lams(self) -> dict[str, float]:
-        """The main curve's. A spline that was left out has an infinite one."""
-        lams, named = self.fit.main_curve.lams / self.response.lam_factors(self.design), {}
+    def named_lams(self, curve: QuantileCurve | None = None) -> dict[str, float]:
+        """By default the main curve's. A spline that was left out has an infinite one."""
+        lams, named = (curve or self.fit.main_curve).lams / self.response.lam_factors(self.design), {}
         for name, lam, j in zip(self.penalty_names, lams.tolist(), self.design.penalty_owner, strict=True):
             block = self.design.blocks[j]
             if getattr(block, "wrapped", block).penalty:

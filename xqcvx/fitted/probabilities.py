@@ -11,7 +11,7 @@ from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers, distinct_rows, warn_of_index_mismatch
 from xqcvx.exceptions import UndefinedResultWarning, warn
-from xqcvx.fitted.bands import BandOptions, limits
+from xqcvx.fitted.bands import BandOptions, about_constraints, limits
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
 from xqcvx.inference import bands
@@ -41,7 +41,8 @@ def exceedance_probability(model: FittedModel[ExtrapolatingFit], X: Any, value: 
     estimate[inside] = np.nan
     low, high = np.minimum(low, estimate)[position], np.maximum(high, estimate)[position]
     std_error = (high - low) / (2 * bands.pointwise_critical(options.confidence))
-    return Band(estimate[position], low, high, 0 * std_error, std_error, options.confidence, False, method)
+    arrays = estimate[position], low, high, 0 * std_error, std_error
+    return Band(*arrays, options.confidence, False, method, *about_constraints(model.fit, method))
 
 
 def exceedance_logits(fit: ExtrapolatingFit, points: Array, values: Array, start_tail: float) -> Array:

@@ -31,6 +31,11 @@ class Band:
         Whether the band holds at once at all the rows that it was asked for.
     method : str
         How it was made: "plugin", "printed" or "bootstrap".
+    allows_for_constraints : bool or None
+        For a model from `CvxpyModel.refit`, whether the limits use its constraints. If not, they are as wide as
+        without them, and may pass them. None if there are no constraints.
+    binding : tuple of int
+        The constraints that bind at the fit, counted from 0.
 
     Examples
     --------
@@ -51,6 +56,8 @@ class Band:
     confidence: float
     simultaneous: bool
     method: str
+    allows_for_constraints: bool | None = None
+    binding: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for name in _BAND_ARRAYS:

@@ -1,61 +1,185 @@
-"""A fit's convex problem in cvxpy, with handles in the user's units."""
+"""A fit's convex problem in cvxpy, with handles in the user's units, and the way back to an estimator."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from scipy import linalg, sparse
 
-from xqcvx._runtime import GLOBAL_STATE
+from xqcvx._runtime import GLOBAL_STATE, single_threaded
+from xqcvx._types import Array
+from xqcvx.exceptions import warn
+from xqcvx.fitted import expressions
 from xqcvx.fitted.model import FittedModel
 from xqcvx.models.base import Fit
-from xqcvx.problems.quantile import QuantileProblem
+from xqcvx.models.posed import Posed
+from xqcvx.problems.conic import compile_amendment
+from xqcvx.solvers.projection import refuse_infeasible
 
 
-@dataclass(frozen=True)
 class CvxpyModel:
-    """A fit's convex problem, to read, change or solve. `QuantileSpline.to_cvxpy` returns one.
+    """A fit's convex problem, to read, solve, or amend and `refit`. An estimator's `to_cvxpy` makes one.
 
-    Name the solver, as cvxpy would otherwise choose OSQP, and check the problem's status.
-
-    Attributes
-    ----------
-    problem : cvxpy.Problem
-        The problem. It is standardised, as solvers need; the rest is in the user's units.
-    objective : cvxpy.Expression
-        The objective.
-    coef : cvxpy.Expression
-        The B-spline coefficients; for several levels, one column a level.
-    curve : callable
-        From X to the curve at those rows, as an expression to use in constraints.
+    `curve` and `coef` are in the user's units. The smoothing parameters are those of the fit.
 
     Examples
     --------
-    >>> import cvxpy as cp
     >>> from xqcvx import QuantileSpline, datasets
     >>> stated = QuantileSpline(0.9).fit(*datasets.make_paper_data(500, random_state=0)).to_cvxpy()
-    >>> pinned = cp.Problem(stated.problem.objective, [*stated.problem.constraints, stated.curve([0.5]) == 0.25])
-    >>> _ = pinned.solve(solver="CLARABEL")
-    >>> print(pinned.status, stated.curve([0.5]).value.round(3))
-    optimal [0.25]
+    >>> pinned = stated.refit([stated.curve([0.5]) == 0.25])
+    >>> print(pinned.predict([0.5]).round(3), pinned.certificate_.certified, pinned.band([0.2]).binding)
+    [0.25] True (0,)
     """
 
-    problem: Any
-    objective: Any
-    coef: Any
-    curve: Callable[[Any], Any]
+    def __init__(
+        self, _model: FittedModel[Fit], _posed: Posed, _build: Callable[[FittedModel[Any]], Any], _n_jobs: int | None
+    ) -> None:
+        with GLOBAL_STATE:
+            import cvxpy as cp
 
+        self._model, self._posed, self._build, self._n_jobs = _model, _posed, _build, _n_jobs
+        self._scales = np.concatenate([p.scales_near(t) for p, t in zip(_posed.problems, _posed.thetas, strict=True)])
+        self._variable = cp.Variable(len(self._scales), name="theta")
+        self._theta = cp.multiply(self._scales, self._variable)
+        expressions.claim([self._variable])
 
-def state(model: FittedModel[Fit], problem: QuantileProblem, n_levels: int | None) -> CvxpyModel:
-    """With `n_levels`, the problem's coefficients are those of so many curves, one after another."""
-    with GLOBAL_STATE:
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.coef.shape))
+        return f"<CvxpyModel of a {self._model.name}: {shape} coefficients>"
+
+    @cached_property
+    def problem(self) -> Any:
+        """The `cvxpy.Problem`, standardised as solvers need it.
+
+        To solve it yourself, name the solver, as cvxpy would otherwise choose OSQP, and check the status.
+        """
         import cvxpy as cp
 
-    statement, width = problem.to_cvxpy(), len(model.design.transform)
-    columns = [model.coefficients(statement.coefficients[j * width :][:width]) for j in range(n_levels or 1)]
-    coef = cp.vstack(columns).T if n_levels else columns[0]
-    objective = statement.problem.objective.expr * model.response.loss_unit
-    return CvxpyModel(statement.problem, objective, coef, lambda X: design_matrix(model, X) @ coef)
+        problems, thetas = self._posed.problems, self._posed.thetas
+        spans = pairwise(np.cumsum([0, *map(len, thetas)]))
+        parts = [p.stated_near(t, self._theta[slice(*s)]) for p, t, s in zip(problems, thetas, spans, strict=True)]
+        terms, rules = [part.objective.expr for part in parts], [rule for part in parts for rule in part.constraints]
+        if self._posed.amended:
+            restated = self._posed.amended.amendment.to_cvxpy(self._theta)
+            terms, rules = [*terms, restated.penalty], rules + restated.constraints
+        stated = cp.Problem(cp.Minimize(terms[0] if len(terms) == 1 else cp.sum(cp.hstack(terms))), rules)
+        expressions.claim(stated.variables())
+        return stated
+
+    @cached_property
+    def objective(self) -> Any:
+        """The objective as a `cvxpy.Expression`: in the units of y for a quantile curve, or of log y if it multiplies.
+
+        For TailSpline's other curves it is standardised.
+        """
+        return self._objective_unit * self.problem.objective.expr
+
+    @property
+    def _objective_unit(self) -> float:
+        reading, response = self._posed.reading, self._model.response
+        if reading.varying or reading.kind == "plain":
+            return 1.0
+        return abs(response.loss_unit if reading.kind == "value" else reading.factor * response.mean_weight)
+
+    def _in_user_units(self, shift: Any, factor: Any) -> tuple[Any, Any]:
+        """The shift and factor that turn a spline into the curve, or into its logarithm."""
+        kind, response = self._posed.reading.kind, self._model.response
+        if kind == "value":
+            return response.location + response.scale * shift, response.scale * factor
+        return shift + np.log(abs(response.scale)) * (kind != "plain"), factor
+
+    def _linear(self, shift: Array, matrix: Array) -> Any:
+        """shift + matrix @ theta, for each curve."""
+        import cvxpy as cp
+
+        size, count = self._posed.design.size, self._posed.n_columns
+        if count is None:
+            return shift + matrix @ self._theta
+        thetas = cp.reshape(self._theta[: size * count], (size, count), order="F")
+        return np.repeat(shift[:, None], count, axis=1) + matrix @ thetas
+
+    @cached_property
+    def coef(self) -> Any:
+        """The B-spline coefficients as a `cvxpy.Expression`, term after term; for several levels, a column each.
+
+        They are those of y, or of log y for a median that multiplies. TailSpline's other curves have those of their
+        own spline, as docs/refits.md lists.
+        """
+        reading, transform = self._posed.reading, self._posed.design.transform
+        shift, factor = (0.0, 1.0) if reading.varying else self._in_user_units(reading.shift, reading.factor)
+        return self._linear(shift * transform[:, 0], factor * transform)
+
+    def curve(self, X: Any) -> Any:
+        """Express the curve at some rows, for use in constraints and penalties.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The covariates.
+
+        Returns
+        -------
+        cvxpy.Expression
+            In the units of y, with a row for each of X, and for several levels a column each. It is affine, but for
+            TailSpline's spread, its scales and a median that multiplies, which are exponentials.
+        """
+        import cvxpy as cp
+
+        reading, design, points = self._posed.reading, self._posed.design, self._model.points(X)
+        ones = np.ones(len(points))
+        shift, factor = self._in_user_units(
+            *(reading.varying(points) if reading.varying else (reading.shift * ones, reading.factor * ones))
+        )
+        values = self._linear(shift, factor[:, None] * (design.rows(points) @ design.transform))
+        if not reading.kind.startswith("log"):
+            return values
+        is_negative = reading.kind == "log value" and reading.factor * self._model.response.scale < 0
+        return -cp.exp(values) if is_negative else cp.exp(values)
+
+    def refit(self, constraints: Sequence[Any] = (), penalty: Any = None) -> Any:
+        """Solve the problem with more constraints or a further penalty, and make an estimator of the solution.
+
+        Both may use cvxpy variables of your own. Whatever an earlier refit added stays. docs/refits.md has the rules.
+
+        Parameters
+        ----------
+        constraints : sequence of cvxpy constraints, optional
+            Convex constraints on `curve` and `coef`. Each holds only at the rows that it names.
+        penalty : cvxpy.Expression, optional
+            A convex scalar in the same terms, to add to `objective`.
+
+        Returns
+        -------
+        QuantileSpline, WeissmanSpline or TailSpline
+            A new fitted estimator. The one that was stated is left as it is.
+
+        Raises
+        ------
+        ValueError
+            If the request is not convex, is infeasible, or has no minimum.
+        SolverError
+            If no solution can be certified.
+        """
+        posed, old = self._posed, self._model
+        rules = expressions.checked_constraints(() if constraints is None else constraints, self._variable)
+        extra = expressions.checked_penalty(penalty, self._variable) / self._objective_unit
+        unit = abs(old.response.scale) if posed.reading.kind == "value" else 1.0
+        with single_threaded():
+            amendment = compile_amendment(self._variable, self._scales, rules, extra, unit)
+            amendment = posed.amended.amendment.joined(amendment) if posed.amended else amendment
+            own = [getattr(p, "constraints", np.zeros((0, len(p.ridge)))) for p in posed.problems]
+            refuse_infeasible(amendment, sparse.block_diag(own), np.concatenate(posed.thetas))
+            new = replace(old, fit=posed.solve(amendment, self._n_jobs), level=posed.level or old.level)
+            before, notes = ([*posed.notes(m.fit), *m.fit.support_notes(m.tail, m.support)] for m in (old, new))
+        outdated = {note.message for note in before}
+        kept = [message for message in old.warnings if message not in outdated]
+        for category, message in notes:
+            if message not in old.warnings:
+                warn(message, category)
+        return self._build(replace(new, warnings=(*kept, *(note.message for note in notes))))
 
 
 def design_matrix(model: FittedModel[Fit], X: Any) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from xqcvx._runtime import single_threaded
 from xqcvx.fitted.findings import findings
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Summary
-from xqcvx.models.base import ExtrapolatingFit
+from xqcvx.models.base import ExtrapolatingFit, Fit
 
 
 def summarise(model: FittedModel[Any]) -> Summary:
@@ -30,6 +30,15 @@ def summarise(model: FittedModel[Any]) -> Summary:
         if model.searched:
             facts["chosen_terms"] = [block.label for block in model.design.blocks if block.size] or ["none"]
         facts |= fit.facts(model.response, model.tail)
+        facts |= _refit_facts(fit)
         found = findings(model) if isinstance(fit, ExtrapolatingFit) else []
     title = f"{model.name}: the {model.level:.10g} quantile of {model.response.name}"
     return Summary(title, facts, terms, (*model.warnings, *found))
+
+
+def _refit_facts(fit: Fit) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    if fit.n_constraints:
+        allows = "allows for them" if fit.projects_its_errors else "does not allow for them"
+        facts = {"constraints": fit.n_constraints, "binding": list(fit.binding) or ["none"], "plug_in_band": allows}
+    return facts | ({"extra_penalty": "yes"} if any(a.amendment.has_penalty for a in fit.amendments) else {})

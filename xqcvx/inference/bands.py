@@ -1,7 +1,7 @@
 """Pointwise and simultaneous limits, from a linearisation or from the bootstrap."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -72,16 +72,10 @@ def plug_in_limits(
     return limits_of(Linearised(estimate, bias, std_error[:, None], curvature), critical_value(critical, n_groups))
 
 
-def bootstrap_limits(
-    fit: Fit,
-    evaluate: Callable[[Fit], Array],
-    confidence: float,
-    simultaneous: bool,
-    n_boot: int,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-) -> tuple[Limits, Array]:
-    """Percentile limits over resampled rows or groups, and the share of refits undefined at each point."""
+def bootstrap_draws(
+    fit: Fit, evaluate: Callable[[Fit], Array], n_boot: int, rng: np.random.Generator, n_jobs: int | None
+) -> Array:
+    """The answers of refits to resampled rows or groups, one row each."""
     sample = fit.sample
     units = np.arange(len(sample)) if sample.groups is None else sample.groups
     count = int(units.max()) + 1
@@ -89,26 +83,43 @@ def bootstrap_limits(
     def refit(stream: np.random.Generator) -> Array:
         # Exponential weights (Rubin's bootstrap) keep every row, so no level or region can vanish.
         weights = stream.standard_exponential(count)
-        return evaluate(fit.resampled((weights / weights.mean())[units]))
+        return evaluate(fit.resampled((weights / weights.mean())[units], stream))
 
-    estimate = evaluate(fit)
-    draws = np.array(parallel_map(refit, rng.spawn(n_boot), n_jobs, "bootstrap"))
+    return np.array(parallel_map(refit, rng.spawn(n_boot), n_jobs, "bootstrap"))
+
+
+def percentile_limits(
+    estimate: Array, draws: Array, n_groups: int | None, confidence: float, simultaneous: bool, rule: Any, walled: bool
+) -> tuple[Limits, Array]:
+    """Limits from the draws, and the share of them that is undefined at each point.
+
+    If `walled`, draws that pile up at one end have met a constraint, which a widened band does not pass.
+    """
     finite = np.isfinite(draws)
-    usable = np.isfinite(estimate) & (finite.sum(axis=0) >= n_boot / 2)
+    usable = np.isfinite(estimate) & (finite.sum(axis=0) >= len(draws) / 2)
     draws = np.where(usable, np.where(finite, draws, np.nan), 0.0)
     normal = pointwise_critical(confidence)
-    low, middle, high = np.nanquantile(draws, [0.5 - confidence / 2, 0.5, 0.5 + confidence / 2], axis=0)
+    low, middle, high = np.nanquantile(draws, [0.5 - confidence / 2, 0.5, 0.5 + confidence / 2], axis=0, method=rule)
     stretch = 1.0
     if simultaneous:
         halves = np.where(draws > middle, high - middle, middle - low)
         moves = np.abs(draws - middle) / np.maximum(halves, 0.25 * (high - low) + 1e-9)
         stretch = max(stretch, float(np.quantile(np.nan_to_num(moves).max(axis=1), confidence)))
-    stretch *= critical_value(normal, sample.n_groups) / normal
+    stretch *= critical_value(normal, n_groups) / normal
+    low, high = middle + stretch * (low - middle), middle + stretch * (high - middle)
+    if walled:
+        low, high = np.maximum(low, -_wall(-draws)), np.minimum(high, _wall(draws))
     limits = (
-        np.minimum(middle + stretch * (low - middle), estimate),
-        np.maximum(middle + stretch * (high - middle), estimate),
+        np.minimum(low, estimate),
+        np.maximum(high, estimate),
         np.where(usable, estimate, 0.0) - middle,
         np.nanstd(draws, axis=0, ddof=1),
     )
     lost = np.where(np.isfinite(estimate), 1 - finite.mean(axis=0), 0.0)
     return Limits(estimate, *(np.where(usable, limit, np.nan) for limit in limits)), lost
+
+
+def _wall(draws: Array) -> Array:
+    """The largest draw where several all but equal it, and else infinity."""
+    top = np.nanmax(draws, axis=0)
+    return np.where(np.sum(draws >= top - 1e-3 * np.nanstd(draws, axis=0), axis=0) >= 3, top, np.inf)

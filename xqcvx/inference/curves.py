@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,12 +33,21 @@ class CurveErrors:
         return np.einsum("jmq,jq->m", sensitivity, self.bias), loadings
 
 
+class ScoreNoise(NamedTuple):
+    """For each curve a root of its scores' covariance, and a root of the correlation between the curves' scores."""
+
+    roots: list[Array]
+    mixing: Array
+
+
 def score_mixing(levels: Array) -> Array:
     """A root of the scores' covariance across levels, min(tau_i, tau_j) - tau_i tau_j."""
     return covariance_root(np.minimum.outer(levels, levels) - np.outer(levels, levels))
 
 
-def plug_in_errors(sample: Sample, curves: list[QuantileCurve], densities: Iterable[Array]) -> CurveErrors:
+def plug_in_errors(
+    sample: Sample, curves: list[QuantileCurve], densities: Iterable[Array], known: ScoreNoise | None = None
+) -> CurveErrors:
     """Each curve's shrinkage bias, and the sampling error of the curve with that bias removed.
 
     With H = Z' diag(f) Z + 2 lambda P and A = H^-1 2 lambda P, the bias is -Ab. Estimating it from
@@ -47,15 +57,15 @@ def plug_in_errors(sample: Sample, curves: list[QuantileCurve], densities: Itera
     columns, weights, size = sample.columns, sample.weights, sample.design.size
     root = covariance_root(columns.gram(weights**2))
     biases, responses, edfs = [], [], []
-    for curve, density in zip(curves, densities, strict=True):
+    for j, (curve, density) in enumerate(zip(curves, densities, strict=True)):
         hessian, penalty = columns.gram(weights * density), 2 * sample.design.ridge(curve.lams)
         # A direction that neither data nor penalty holds must get a vast variance, not none.
         faint = 1e-11 * hessian[0, 0] * (penalty < 1e-11 * hessian[0, 0])
         inverse = solve_positive(hessian + np.diag(penalty + faint), np.eye(size))
         shrinkage = inverse * penalty
         edfs.append(np.einsum("ij,ji->i", inverse, hessian))
-        noise = root
-        if sample.groups is not None:
+        noise = known.roots[j] if known else root
+        if sample.groups is not None and not known:
             scores = weights * quantile_scores(curve.residuals(sample), curve.level)
             noise = group_scores(columns, scores, sample.groups, edfs[-1].sum()).T
         dispersion = np.sum((inverse @ noise) * noise) / edfs[-1].sum()
@@ -64,4 +74,4 @@ def plug_in_errors(sample: Sample, curves: list[QuantileCurve], densities: Itera
         responses.append(np.hstack([(inverse + shrinkage @ inverse) @ noise, np.sqrt(dispersion) * unseen]))
     levels = np.array([curve.level for curve in curves])
     mixing = score_mixing(levels) if sample.groups is None else np.ones((len(curves), 1))
-    return CurveErrors(np.array(biases), np.array(responses), mixing, np.array(edfs))
+    return CurveErrors(np.array(biases), np.array(responses), known.mixing if known else mixing, np.array(edfs))

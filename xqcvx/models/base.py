@@ -1,7 +1,7 @@
 """What every model provides. All of it is in standardised units, with the tail of interest the upper one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,8 +21,10 @@ from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.stability import Inflation
 from xqcvx.inference.theorems import Setting
+from xqcvx.models.posed import Amended
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.quantile_curve import QuantileCurve
+from xqcvx.smoothing.tuning import SmoothingTuning
 
 _FAR_BEYOND = 20  # record lengths
 
@@ -85,8 +87,38 @@ class Fit(ABC):
         """`evaluate` with its error."""
 
     @abstractmethod
-    def resampled(self, counts: Array) -> Self:
+    def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
         """A refit with each row repeated `counts` times, smoothed less so that its bias is small."""
+
+    @property
+    @abstractmethod
+    def tuning(self) -> SmoothingTuning: ...
+
+    @property
+    def amendments(self) -> tuple[Amended, ...]:
+        """What a user's refits added. Whatever solves a problem again keeps them, or refuses."""
+        return ()
+
+    @property
+    def binding(self) -> tuple[int, ...]:
+        """The constraints that bind, numbered on from one amendment to the next."""
+        firsts = np.cumsum([0, *(amended.amendment.n_constraints for amended in self.amendments)]).tolist()
+        return tuple(
+            first + j for first, amended in zip(firsts, self.amendments, strict=False) for j in amended.binding
+        )
+
+    @property
+    def n_constraints(self) -> int:
+        return sum(amended.amendment.n_constraints for amended in self.amendments)
+
+    @property
+    def projects_its_errors(self) -> bool:
+        """Whether plug-in bands come from `plausible` fits, and so allow for the user's constraints."""
+        return False
+
+    def plausible(self) -> Sequence[Self]:
+        """Draws from the plug-in error that meet those constraints."""
+        raise NotImplementedError
 
     def values(self, points: Array, target: Target) -> Array:
         """The answer that users get, at any points."""
@@ -227,6 +259,13 @@ def solver_facts(certificates: list[Certificate]) -> dict[str, Any]:
         "solver": " and ".join(sorted({certificate.solver for certificate in certificates})),
         "largest_relative_gap": max(certificate.relative_gap for certificate in certificates),
     }
+    if any(certificate.gap_from != "xqcvx" for certificate in certificates):
+        facts["gap_from"] = "Clarabel's own dual point, as the refit is not affine"
     if fallbacks := sum(certificate.fallback is not None for certificate in certificates):
         facts["fallbacks_to_clarabel"] = fallbacks
     return facts
+
+
+def refuse_amended_theory(fit: Fit) -> None:
+    if fit.amendments:
+        raise ValueError("The printed theorems cover neither constraints nor an extra penalty; use " + PLUG_IN + ".")

@@ -67,7 +67,7 @@ def plot_slice(
     found = [bands.band(model, points, model.target(level), options) for level in levels]
     curves = dict(zip(levels, uncrossed(np.array([[b.estimate, b.lower, b.upper] for b in found])), strict=True))
     ax = style.new_axes(ax)
-    draw_fit(model, ax, axis, unit, curves, band_name(options.confidence, options.simultaneous), data)
+    draw_fit(model, ax, axis, unit, curves, band_name(options.confidence, options.simultaneous), data, found[0].method)
     return ax
 
 
@@ -83,12 +83,19 @@ def _plot_pair(
         held_fixed(model, *pair_axes(model, term)),
         describe_width(values, band_name(options.confidence, options.simultaneous)),
     )
-    style.footnote(ax, [f"At {held}."] * bool(held) + notes + [width])
+    limited = [constraint_note(model, options.method)] if model.fit.n_constraints else []
+    style.footnote(ax, [f"At {held}."] * bool(held) + notes + [width] + limited)
     return ax
 
 
 def band_name(confidence: float, simultaneous: bool) -> str:
     return f"{style.percent(confidence)} {'simultaneous' if simultaneous else 'pointwise'} band"
+
+
+def constraint_note(model: FittedModel[Fit], method: str) -> str:
+    allows, binding = bands.about_constraints(model.fit, method)
+    listed = ", ".join(map(str, binding)) or "none"
+    return f"The band {'allows' if allows else 'does not allow'} for the constraints (binding: {listed})."
 
 
 def draw_fit(
@@ -99,8 +106,9 @@ def draw_fit(
     curves: Mapping[float, Array],
     band: str,
     data: bool = True,
+    method: str = "plugin",
 ) -> None:
-    """`curves` holds the estimate and both limits at the places `unit`, for each level."""
+    """`curves` holds the estimate and both limits at the places `unit`, for each level. `method` made the band."""
     is_slice, data = bool(held_fixed(model, axis)), data and model.fit.training is not None
     outermost = min(curves, key=lambda level: min(level, 1 - level))
     y, beyond = _rows(model, axis, outermost) if data else (np.zeros(0), np.zeros(0, dtype=bool))
@@ -116,6 +124,8 @@ def draw_fit(
         notes.append(f"At {held_fixed(model, axis)}.")
         notes += [f"Its shape changes with {others}."] if (others := partners(model, axis)) else []
         notes += [_ADJUSTED if model.fit.zero_of_product is None else _RESCALED] * data
+    if model.fit.n_constraints and band:
+        notes.append(constraint_note(model, method))
     if not model.design.in_use[axis.index]:
         notes.append(f"The model left {axis.name} out.")
     for j, (level, values) in enumerate(sorted(curves.items(), reverse=True)):

@@ -1,17 +1,19 @@
 """Figures of the choices behind a fit: lambda, and an approximate solver."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from xqcvx._types import Array
 from xqcvx.fitted import effects
+from xqcvx.fitted.bands import BandOptions
 from xqcvx.fitted.model import FittedModel
 from xqcvx.models.base import Fit
 from xqcvx.plots import style
 from xqcvx.plots.axis import find_axis
-from xqcvx.plots.curves import draw_along, draw_fit
+from xqcvx.plots.curves import draw_along, draw_fit, plot_slice
 
 _SMALLEST_EXCESS = 1e-12
 
@@ -60,6 +62,30 @@ def plot_cross_check(model: FittedModel[Fit], exact_coef: Array, coef: Array, ex
     right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     title = f"Ends {100 * excess[-1]:.3g}% above the minimum"
     style.label(right, "iteration", "objective / exact objective \N{MINUS SIGN} 1", title)
+    if (excess < _SMALLEST_EXCESS).any():
+        style.footnote(right, [f"Values below {_SMALLEST_EXCESS:g} are drawn at that height."])
+    return figure
+
+
+def plot_ladder_check(exact: FittedModel[Fit], approximate: FittedModel[Fit], levels: pd.DataFrame) -> Figure:
+    """The extrapolation from each ladder, and the excess objective at each of `levels`."""
+    axis = find_axis(exact, None)
+    unit = axis.grid(200)
+    values = approximate.values(effects.slice_points(exact, [axis.index], unit), exact.target())
+    figure, (left, right) = style.panels(None, 2)
+    plot_slice(exact, left, axis, 200, [exact.level], BandOptions())
+    left.lines[0].set_label(f"{exact.level:.10g} quantile, exact ladder")
+    for line in left.lines[1:]:
+        line.set(color=style.GREY, label="_rows")
+    curve = np.array([exact.response.to_user(values), *[np.full(len(unit), np.nan)] * 2])
+    draw_along(left, axis, unit, curve, style.ACCENT, ("approximate ladder", None))
+    if not axis.is_discrete:
+        left.lines[-1].set_linestyle("--")
+    style.legend_above(left, 2)
+
+    excess = levels["excess_objective"].to_numpy()
+    right.semilogy(levels["level"], np.maximum(excess, _SMALLEST_EXCESS), "o", color=style.ACCENT, markersize=3)
+    style.label(right, "level", "objective / exact objective \N{MINUS SIGN} 1", "Excess objective along the ladder")
     if (excess < _SMALLEST_EXCESS).any():
         style.footnote(right, [f"Values below {_SMALLEST_EXCESS:g} are drawn at that height."])
     return figure

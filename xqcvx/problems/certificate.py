@@ -31,6 +31,9 @@ class Certificate:
         The route that gave the answer.
     fallback : str or None
         Why the fast route was abandoned, if it was.
+    gap_from : str
+        Whose bound it is: "xqcvx", worked out from the data, or "clarabel" for a refit whose constraints are not
+        affine or that has an extra penalty.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class Certificate:
     n_below: int
     solver: str
     fallback: str | None = None
+    gap_from: str = "xqcvx"
 
     @property
     def relative_gap(self) -> float:

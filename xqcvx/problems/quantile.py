@@ -1,5 +1,6 @@
 """Penalised quantile regression as plain arrays, its cvxpy statement and its certificate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from xqcvx.problems.weighting import HEADROOM, least_weight
 _FEASIBILITY = 1e-9
 # For each unit of weight: the rounding error in a gap, and an objective that counts as zero.
 _ROUNDING, _INTERPOLATION = 1e-13, 1e-10
+FAR = 100.0  # units of the curve
 
 
 @dataclass(frozen=True)
@@ -28,20 +30,17 @@ class Dual:
 
 @dataclass(frozen=True)
 class Statement:
-    """A cvxpy problem, with the handles needed to read or extend it."""
+    """A cvxpy problem, its theta, and the multipliers that a solver has left in it."""
 
     problem: Any
     theta: Any
-    coefficients: Any
-    residual_definition: Any
-    lasso_definition: Any
-    constraint: Any
+    dual: Callable[[], Dual]
 
 
 @dataclass(frozen=True)
 class QuantileProblem:
     """Minimise sum_i w_i rho_tau(y_i - z_i'T theta) + sum_j ridge_j theta_j^2 + |lasso theta|_1
-    subject to constraints @ theta >= 0.
+    subject to constraints @ theta >= bounds.
 
     The response should be of order one. `level` is tau: a number, or one a row.
     """
@@ -54,12 +53,16 @@ class QuantileProblem:
     ridge: Array
     lasso: Array
     constraints: Array
+    bounds: Any = 0.0
 
     def __len__(self) -> int:
         return len(self.response)
 
     def residuals(self, theta: Array) -> Array:
         return self.response - self.rows @ (self.transform @ theta)
+
+    def margins(self, theta: Array) -> Array:
+        return self.constraints @ theta - self.bounds
 
     def slopes(self) -> tuple[Array, Array]:
         """The cost of a unit residual above the curve, and below it."""
@@ -111,33 +114,62 @@ class QuantileProblem:
             level=self.level[index] if np.ndim(self.level) else self.level,
         )
 
-    def to_cvxpy(self) -> Statement:
-        """The definition of the problem; every faster route is tested against it."""
+    def unit_of(self, theta: Array) -> float:
+        """The size of a curve, if a heavy tail has put it far above the response's own scale, and else one."""
+        return max(1.0, float(np.abs(self.rows @ (self.transform @ theta)).mean()) / 3)
+
+    def scales(self, unit: float = 1.0) -> Array:
+        """theta over a solver's variable. Shrinking heavily penalised coordinates keeps the data of order one."""
+        return unit / (np.sqrt(1 + unit * self.ridge) + np.abs(self.lasso).max(axis=0, initial=0.0))
+
+    def scales_near(self, theta: Array) -> Array:
+        return self.scales(self.unit_of(theta))
+
+    def stated_near(self, theta: Array, expression: Any) -> Any:
+        """The cvxpy problem in this expression for theta, scaled for a solution of about this size."""
+        return self.to_cvxpy(expression, self.unit_of(theta), FAR).problem
+
+    def to_cvxpy(self, theta: Any = None, unit: float = 1.0, far: float = np.inf) -> Statement:
+        """The definition of the problem; every faster route is tested against it.
+
+        The other arguments change only how it is scaled: residuals are in `unit`s, and the loss of a response that
+        lies more than `far` units out is written as `far_hinges`.
+        """
         with GLOBAL_STATE:
             import cvxpy as cp
 
-        # Shrinking heavily penalised coordinates keeps every coefficient of the problem near one.
-        scales = np.sqrt(1 + self.ridge) + np.abs(self.lasso).max(axis=0, initial=0.0)
-        theta = cp.multiply(1 / scales, cp.Variable(len(self.ridge), name="theta"))
-        b = cp.Variable(self.rows.n_columns, name="b")
-        r = cp.Variable(len(self), name="residual")
-        residual_definition = r == self.response - self.rows.to_csr() @ b
-        definitions = [b == self.transform @ theta, residual_definition]
-
-        objective = self.weights @ (cp.abs(r) / 2 + cp.multiply(self.level - 0.5, r))
-        lasso_definition = constraint = None
+        if theta is None:
+            theta = cp.multiply(self.scales(unit), cp.Variable(len(self.ridge), name="theta"))
+        matrix, y, level = self.rows.to_csr(), self.response / unit, np.broadcast_to(self.level, len(self))
+        near, out = np.flatnonzero(np.abs(y) <= far), np.flatnonzero(np.abs(y) > far)
+        b, objective = cp.Variable(self.rows.n_columns, name="b"), cp.Constant(0.0)
+        rules = {"b": b == self.transform @ theta / unit}
+        if len(near):
+            r = cp.Variable(len(near), name="residual")
+            rules["residual"] = r == y[near] - matrix[near] @ b
+            objective = self.weights[near] @ (cp.abs(r) / 2 + cp.multiply(level[near] - 0.5, r))
+        slopes = self.weights[out] * (level[out] - (y[out] < 0))
+        if len(out):
+            crossed, rules["far"] = far_hinges(matrix[out] @ b, y[out])
+            objective += slopes @ y[out] - slopes @ matrix[out] @ b + self.weights[out] @ crossed
         if self.ridge.any():
-            objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))
+            objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge / unit), theta))
         if len(self.lasso):
             differences = cp.Variable(len(self.lasso), name="differences")
-            lasso_definition = differences == -self.lasso @ theta
-            definitions.append(lasso_definition)
+            rules["lasso"] = differences == -self.lasso @ theta / unit
             objective += cp.norm1(differences)
         if len(self.constraints):
-            constraint = self.constraints @ theta >= 0
-            definitions.append(constraint)
-        problem = cp.Problem(cp.Minimize(objective), definitions)
-        return Statement(problem, theta, b, residual_definition, lasso_definition, constraint)
+            rules["constraints"] = (self.constraints @ theta - self.bounds) / unit >= 0
+
+        def dual() -> Dual:
+            def of(name: str) -> Array:
+                return np.atleast_1d(rules[name].dual_value).astype(float) if name in rules else np.zeros(0)
+
+            data = np.empty(len(self))
+            data[near], data[out] = -of("residual") / unit, slopes - of("far") / y[out] / unit
+            return Dual(data, -of("lasso") / unit, of("constraints") / unit)
+
+        return Statement(cp.Problem(cp.Minimize(unit * objective), list(rules.values())), theta, dual)
 
     def certify(
         self, theta: Array, dual: Dual, solver: str, residuals: Array | None = None, further_gap: float = 0.0
@@ -146,7 +178,7 @@ class QuantileProblem:
         r = self.residuals(theta) if residuals is None else residuals
         dual, given = Dual(np.empty(len(self)), np.clip(dual.lasso, -1, 1), np.maximum(dual.constraints, 0)), dual.data
         loss, gap = _loss_and_slack(r, *self.slopes(), given, dual.data)
-        differences, margins = self.lasso @ theta, self.constraints @ theta
+        differences, margins = self.lasso @ theta, self.margins(theta)
         gap += (np.abs(differences) + dual.lasso * differences).sum() + dual.constraints @ np.abs(margins)
         gap += stationarity_gap(self.dual_residual(theta, dual), self.ridge, theta) + further_gap
         objective = loss + self.penalty(theta)
@@ -160,11 +192,22 @@ class QuantileProblem:
             weight = min(self.weights.sum(), HEADROOM * least)
             return gap <= GAP_TOLERANCE * scale + _ROUNDING * weight or objective <= _INTERPOLATION * weight
 
-        feasible = margins.min(initial=0.0) >= -_FEASIBILITY and np.isfinite(objective + gap)
+        feasible = (margins >= -_FEASIBILITY * (1 + np.abs(self.bounds))).all() and np.isfinite(objective + gap)
         certified = bool(feasible and (is_small(self._weight_floor) or is_small(self.least_weight)))
         tolerance = on_curve_tolerance(r)
         above, below = int(np.count_nonzero(r > tolerance)), int(np.count_nonzero(r < -tolerance))
         return Certificate(objective, max(float(gap), 0.0), certified, above, len(r) - above - below, below, solver)
+
+
+def far_hinges(fitted: Any, response: Array) -> tuple[Any, Any]:
+    """How far a curve passes responses that lie a long way out, and the constraint that says so.
+
+    With a straight line, that makes up their loss. Stated so, no vast number reaches the solver.
+    """
+    import cvxpy as cp
+
+    crossed = cp.Variable(len(response), nonneg=True, name="crossed")
+    return crossed, cp.multiply(1 / response, fitted) - cp.multiply(1 / np.abs(response), crossed) <= 1
 
 
 def on_curve_tolerance(residuals: Array) -> float:

@@ -55,12 +55,20 @@ class SmoothProblem:
         gradient = self.columns.weighted_sum(self.weights * first) + 2 * self.ridge * theta
         return gradient, self.columns.gram(self.weights * second) + np.diag(2 * self.ridge)
 
-    def to_cvxpy(self) -> tuple[Any, Any]:
+    def scales_near(self, theta: Array) -> Array:
+        """theta over a solver's variable."""
+        return 1 / np.sqrt(1 + self.ridge)
+
+    def stated_near(self, theta: Array, expression: Any) -> Any:
+        return self.to_cvxpy(expression)[0]
+
+    def to_cvxpy(self, theta: Any = None) -> tuple[Any, Any]:
         """The problem in cvxpy, and theta as an expression of its variable."""
         with GLOBAL_STATE:
             import cvxpy as cp
 
-        theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
+        if theta is None:
+            theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
         b = cp.Variable(len(self.columns.transform), name="b")
         objective = self.cvxpy_loss(self.columns.rows.to_csr() @ b)
         objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))

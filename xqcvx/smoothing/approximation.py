@@ -46,7 +46,7 @@ def approximate(sample: Sample, exact: QuantileCurve, settings: IRLS, response: 
 
 
 def approximation_notes(curves: Sequence[QuantileCurve]) -> Iterator[Note]:
-    worst = max(curve.certificate.relative_gap for curve in curves)
+    worst = max((c.certificate.relative_gap for c in curves if c.certificate.solver == "irls"), default=0.0)
     if worst > _NOTABLE_EXCESS:
         yield Note(
             ApproximationWarning,

@@ -34,6 +34,19 @@ class SmoothingTuning:
     undersmoothing: float = 0.25
     # Up a ladder, lambda varies as (1 - tau)^this: Theorem 2's gamma + 1 / (2m + 1), for gamma = 0.3 and m = 2.
     ladder_lam_power: float = 0.5
+    # With groups, whether a ladder's lowest rung measures the noise for all, or else each rung its own.
+    noise_from_foot: bool = True
+    # The error of Hill's index is proportional to the index, so a band reaches further up than down. This limits
+    # that lopsidedness, as the relative change in the error over one standard error. By judgement.
+    most_index_skew: float = 0.4
+    # With under `few_beyond` rows beyond it, a direct fit's band comes from this many simulated fits, if any, and their
+    # pilot has this many excesses. By judgement.
+    extremal_draws: int = 120
+    pilot_excesses: int = 120
+    # Those fits keep the lambda that the data chose, so their errors are widened for that choice. By simulation.
+    extremal_widening: float = 1.15
+    # NumPy's name for how percentiles are read from draws. With this one, few draws do not narrow a band.
+    percentile_rule: str = "weibull"
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ def solve_capped(problem: QuantileProblem, light: float, solver: CertifiedSolver
 
     if solution := try_caps(slopes, _CAPS[:1]):
         return solution
-    reduced = _reduced_slopes(problem, slopes, _CAPS[0] * light, solver)
+    # A constraint's price becomes an l1 row, which has no room for a bound other than zero.
+    reduced = slopes if np.any(problem.bounds) else _reduced_slopes(problem, slopes, _CAPS[0] * light, solver)
     if solution := try_caps(reduced, _CAPS[1:] if reduced is slopes else _CAPS):
         return solution
     raise SolverError(reason)

@@ -1,6 +1,6 @@
 """The reference route: the cvxpy statement of a problem, solved by Clarabel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,26 @@ NAME = "clarabel"
 # With more than one thread Clarabel starts a pool, for which a forked child would wait for ever.
 _SETTINGS = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13, "max_iter": 400, "max_threads": 1}
 
+# Cones may stall it short of those tolerances, at a worse point than the one where it stops for looser ones.
+LOOSENINGS: list[dict[str, Any]] = [
+    dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance) for tolerance in (1e-12, 1e-10, 1e-9)
+]
 
-def run(problem: Any, **settings: Any) -> str:
-    """Solve a cvxpy problem as tightly as Clarabel can, and return its status.
+
+class Outcome(NamedTuple):
+    """Clarabel's own account. Its `gap` is a bound only to the extent that its dual point is feasible."""
+
+    status: str
+    gap: float
+    dual_residual: float
+
+
+class NoSolution(SolverError):
+    """Clarabel returned no values. Its status is in the message."""
+
+
+def run(problem: Any, **settings: Any) -> Outcome:
+    """Solve a cvxpy problem as tightly as Clarabel can.
 
     The tolerances are beyond what it often reaches, so "almost solved" is routine. The caller's
     certificate decides whether the answer stands, and the status goes into the error if not.
@@ -30,19 +47,15 @@ def run(problem: Any, **settings: Any) -> str:
     with GLOBAL_STATE:
         solution = chain.invert(raw, inverse)
         if not solution.primal_vars:
-            raise SolverError(f"Clarabel returned no solution (status {raw.status})")
+            raise NoSolution(f"Clarabel returned no solution (status {raw.status})")
         problem.unpack(solution)
-    return str(raw.status)
+    return Outcome(str(raw.status), abs(raw.obj_val - raw.obj_val_dual), raw.r_dual)
 
 
 def solve_working_set(
     problem: QuantileProblem, start: Array, pooled: Array, pooled_response: Array, **settings: Any
 ) -> tuple[Array, Dual]:
     """Solve the problem plus hinges max(0, pooled_response - pooled @ theta) for rows left out."""
-
-    def multipliers(constraint: Any) -> Array:
-        return np.zeros(0) if constraint is None else np.atleast_1d(constraint.dual_value).astype(float)
-
     with GLOBAL_STATE:
         import cvxpy as cp
 
@@ -52,9 +65,4 @@ def solve_working_set(
             hinges = cp.sum(cp.pos(pooled_response - pooled @ statement.theta))
             stated = cp.Problem(stated.objective + cp.Minimize(hinges), stated.constraints)
     run(stated, **settings)
-    dual = Dual(
-        -multipliers(statement.residual_definition),
-        -multipliers(statement.lasso_definition),
-        multipliers(statement.constraint),
-    )
-    return np.asarray(statement.theta.value, dtype=float), dual
+    return np.asarray(statement.theta.value, dtype=float), statement.dual()

@@ -36,7 +36,8 @@ def solve_aligned(
     theta, dual = solver(problem, start, pooled, pooled_response)
     lengths = np.abs(problem.lasso).max(axis=1, keepdims=True, initial=1e-300)
     rows = np.vstack([problem.rows @ problem.transform, problem.lasso / lengths, problem.constraints, pooled])
-    targets = np.concatenate([problem.response, np.zeros(len(lengths) + len(problem.constraints)), pooled_response])
+    bounds = np.broadcast_to(problem.bounds, len(problem.constraints))
+    targets = np.concatenate([problem.response, np.zeros(len(lengths)), bounds, pooled_response])
     distances = np.abs(targets - rows @ theta)
     if not np.isfinite(distances).all():
         return theta, dual
@@ -86,11 +87,11 @@ def whitening(rows: Array, ridge: Array, tolerance: float = 1e-11) -> tuple[Arra
     return change @ rotation.T, root**2, dropped
 
 
-def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
+def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual, held: Array | bool = False) -> Dual:
     """Restore stationarity by moving each multiplier in proportion to its slack inside its bounds.
 
     Solvers often find theta far more accurately than the multipliers. Any dual point gives a valid
-    bound, so this can sharpen a certificate but not falsify it.
+    bound, so this can sharpen a certificate but not falsify it. The multipliers of `held` constraints stay as they are.
     """
     above, below = problem.slopes()
     data, signs = np.clip(dual.data, -below, above), np.clip(dual.lasso, -1, 1)
@@ -100,7 +101,7 @@ def polish_dual(problem: QuantileProblem, theta: Array, dual: Dual) -> Dual:
     for _ in range(3):
         slack = np.minimum(above - data, below + data)
         movable = np.argsort(slack)[-_MOST_ADJUSTED_ROWS:]
-        slacks = np.concatenate([slack[movable], 1 - np.abs(signs), multipliers])
+        slacks = np.concatenate([slack[movable], 1 - np.abs(signs), np.where(held, 0.0, multipliers)])
         rows = np.vstack([problem.rows.take(movable) @ problem.transform, problem.lasso, problem.constraints])
         dual_residual = problem.dual_residual(theta, Dual(data, signs, multipliers))
         system = np.vstack([slacks[:, None] * rows, absorbed])

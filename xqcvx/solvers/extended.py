@@ -42,7 +42,7 @@ def solve_extended(problem: QuantileProblem, solver: WorkingSetSolver, name: str
     theta = np.zeros(len(problem.ridge))
     for tolerance in _RANK_TOLERANCES:
         # Rows whose values are vast must not hold the coordinates to their own scale.
-        margins = np.maximum(problem.constraints @ theta, 1.0)
+        margins = np.maximum(problem.margins(theta), 1.0)
         faintest = np.clip(1 / (1 + np.abs(theta).max()), 1e-10, 1e-7)
         lasso = problem.lasso / lengths * np.maximum(lengths, faintest)
         rows = np.vstack([leading + trailing, lasso, problem.constraints / margins[:, None]])
@@ -59,7 +59,7 @@ def solve_extended(problem: QuantileProblem, solver: WorkingSetSolver, name: str
             lasso=lasso[:, :size],
             constraints=constraints[:, :size],
         )
-        scaled = replace(restated, constraints=restated.constraints / margins[:, None])
+        scaled = replace(restated, constraints=restated.constraints / margins[:, None], bounds=problem.bounds / margins)
         coordinates, dual, residuals = solve_whole(scaled, solver)
         if not np.isfinite(np.concatenate([coordinates, dual.data, dual.lasso, dual.constraints])).all():
             return theta, dual, problem.certify(theta, dual, name)

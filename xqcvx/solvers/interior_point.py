@@ -33,7 +33,8 @@ def solve_working_set(
     lengths = np.abs(problem.lasso).max(axis=1, initial=1e-300)
     dense = np.concatenate([problem.lasso / lengths[:, None], problem.constraints, pooled])
     rows = problem.rows
-    response = np.concatenate([problem.response, np.zeros(n_lasso + n_constraints), pooled_response])
+    bounds = np.broadcast_to(problem.bounds, n_constraints)
+    response = np.concatenate([problem.response, np.zeros(n_lasso), bounds, pooled_response])
     theta, dual = np.array(start, dtype=float), np.zeros(len(response))
     size, width = len(theta), rows.n_columns
     _iterate(

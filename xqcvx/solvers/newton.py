@@ -67,7 +67,7 @@ def solve_smooth(problem: SmoothProblem, start: Array, solver: str = "auto") -> 
 
     with GLOBAL_STATE:
         stated, variable = problem.to_cvxpy()
-    status = clarabel.run(stated)
+    status = clarabel.run(stated).status
     theta = np.asarray(variable.value, dtype=float)
     # An exponential-cone solve is good to about the root of its gap in theta, too coarse to certify itself.
     if np.isfinite(problem.objective(theta)):

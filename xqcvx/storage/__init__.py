@@ -6,19 +6,19 @@ from typing import Any, TypeVar
 
 from xqcvx._runtime import single_threaded
 from xqcvx.fitted.model import FittedModel
-from xqcvx.storage import archive, format_1, format_2_reader, format_2_writer
+from xqcvx.storage import archive, format_1, format_2, reader, writer
 
 __all__ = ["FORMAT_VERSION", "load", "save"]
 
-FORMAT_VERSION = 2
-_READERS = {1: format_1.read, 2: format_2_reader.read}
+FORMAT_VERSION = 3
+_READERS = {1: format_1.read, 2: format_2.read, 3: reader.read}
 Result = TypeVar("Result")
 
 
 def save(model: FittedModel[Any], parameters: Mapping[str, Any], path: str | os.PathLike[str], rows: bool) -> None:
     """`parameters` are the estimator's. An earlier file is replaced only by a complete one."""
     with single_threaded():
-        document, arrays = format_2_writer.write(model, parameters, rows)
+        document, arrays = writer.write(model, parameters, rows)
     archive.write(path, FORMAT_VERSION, document, arrays)
 
 

@@ -35,6 +35,7 @@ from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method, SmoothingTuning
 from xqcvx.solvers.irls import IRLS
+from xqcvx.storage import format_2
 
 # The files hold none of these, and their bands, their other tail and their other levels are worked out with them.
 SMOOTHING_CONSTANTS: dict[str, Any] = {
@@ -49,6 +50,7 @@ SMOOTHING_CONSTANTS: dict[str, Any] = {
     "density_dimension": 12,
     "undersmoothing": 0.25,
     "ladder_lam_power": 0.5,
+    **format_2.SMOOTHING_CONSTANTS,
 }
 TAIL_CONSTANTS: dict[str, Any] = {
     "spread_dimension": (16, 16),
@@ -78,6 +80,7 @@ TAIL_CONSTANTS: dict[str, Any] = {
     "band_index_drift": 0.0,
     "band_extrapolation_error": 0.1,
     "band_skew_limits": (0.5, 4.0),
+    **format_2.TAIL_CONSTANTS,
 }
 
 

@@ -1,4 +1,4 @@
-"""Format 2's values as JSON. Whatever JSON lacks is an object with one key, which starts with a dollar sign."""
+"""Values as JSON, from format 2 on. What JSON lacks is an object with one key, which starts with a dollar sign."""
 
 import hashlib
 import io

@@ -1,15 +1,14 @@
 """A fitted quantile curve with its error."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from xqcvx._messages import PLUG_IN, TAIL_SPLINE, Note
-from xqcvx._runtime import cached_property
+from xqcvx._runtime import cached_property, progress
 from xqcvx._types import Array
-from xqcvx.basis.design import MAX_COEFFICIENTS
 from xqcvx.basis.margins import Levels
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample, representative
@@ -17,31 +16,51 @@ from xqcvx.data.support import Support
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import hill, theorems
 from xqcvx.inference.curves import CurveErrors, plug_in_errors
-from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.extremal import SimulatedErrors, simulate_errors
+from xqcvx.inference.linearised import Linearised, Target, covariance_root
 from xqcvx.inference.plug_in import standard_setting
-from xqcvx.models.base import Fit, solver_facts
-from xqcvx.problems.quantile import QuantileProblem, joint_problem, on_curve_tolerance
+from xqcvx.models.base import Fit, refuse_amended_theory, solver_facts
+from xqcvx.models.posed import Amended, Posed
+from xqcvx.models.quantile.joint import check_joint_size, ordered_problem, solve_ordered
+from xqcvx.problems.amendment import Amendment
+from xqcvx.problems.quantile import on_curve_tolerance
 from xqcvx.smoothing.approximation import approximate, approximation_notes
 from xqcvx.smoothing.density import density_at_curve
-from xqcvx.smoothing.quantile_curve import QuantileCurve, quantile_problem, solve_curves, undersmoothed
+from xqcvx.smoothing.quantile_curve import QuantileCurve, solve_curve, solve_curves, undersmoothed
 from xqcvx.smoothing.selection import Rule, fit_curve
+from xqcvx.smoothing.tuning import SmoothingTuning
 from xqcvx.solvers.exact import solve
 from xqcvx.solvers.irls import IRLS
+from xqcvx.solvers.projection import Projection
 
 _FEW_ROWS_BEYOND = 30  # the rule of thumb in the paper's Remark 3
+_PROJECTED_PAIRS = 250
 
 
 @dataclass(frozen=True)
 class QuantileFit(Fit):
-    """`saved_errors` come from a file; a fresh fit works its own out when a band first asks."""
+    """`saved` errors come from a file; a fresh fit works its own out when a band first asks.
+
+    After a refit, `stated` holds the curves of the `amended` problem at rising levels, and `curve` is one of them.
+    """
 
     rule: Rule
     curve: QuantileCurve
-    saved_errors: CurveErrors | None = None
+    saved: tuple[CurveErrors, SimulatedErrors | None] | None = None
+    amended: Amended | None = None
+    stated: tuple[QuantileCurve, ...] = ()
 
     @property
     def main_curve(self) -> QuantileCurve:
         return self.curve
+
+    @property
+    def tuning(self) -> SmoothingTuning:
+        return self.rule.method.tuning
+
+    @property
+    def amendments(self) -> tuple[Amended, ...]:
+        return (self.amended,) if self.amended else ()
 
     @cached_property
     def _other_levels(self) -> dict[float, "QuantileFit"]:
@@ -56,8 +75,28 @@ class QuantileFit(Fit):
             return self
         if level not in self._other_levels:
             sample = self.rows_for("A direct fit at another level")
-            self._other_levels[level] = QuantileFit(sample, self.rule, fit_curve(sample, level, self.rule))
+            curve = self._stated_at(level) if self.amended else fit_curve(sample, level, self.rule)
+            self._other_levels[level] = replace(self, curve=curve, saved=None)
         return self._other_levels[level]
+
+    def _stated_at(self, level: float) -> QuantileCurve:
+        for curve in self.stated:
+            if abs(curve.level - level) < 1e-14:
+                return curve
+        raise self._other_levels_refused()
+
+    def _other_levels_refused(self) -> ValueError:
+        levels = ", ".join(f"{curve.level:.10g}" for curve in self.stated)
+        return ValueError(
+            f"This model was refitted with constraints or a penalty for the level(s) {levels}, which say nothing of "
+            "other levels. State all the levels together, with to_cvxpy(quantiles=[...]) on the original fit."
+        )
+
+    @cached_property
+    def _free(self) -> "QuantileFit":
+        """Without the amendment. Its errors hold whether or not the user is right, so they serve the refit too."""
+        curve = solve_curve(self.sample, self.curve.level, self.curve.lams, self.rule.method.solver)
+        return QuantileFit(self.sample, self.rule, curve)
 
     @cached_property
     def density(self) -> Array:
@@ -67,48 +106,109 @@ class QuantileFit(Fit):
 
     @cached_property
     def errors(self) -> CurveErrors:
-        if self.saved_errors:
-            return self.saved_errors
+        """As the normal law has them."""
+        if self.saved:
+            return self.saved[0]
+        if self.amended:
+            return replace(self._free.errors, bias=self._free.errors.bias + self.curve.theta - self._free.curve.theta)
         sample, unit = self.sample.undominated()
         return plug_in_errors(sample, [replace(self.curve, lams=self.curve.lams / unit)], [self.density])
+
+    @cached_property
+    def simulated(self) -> SimulatedErrors | None:
+        """The errors that take their place when few rows lie beyond the curve."""
+        if self.saved:
+            return self.saved[1]
+        if not self.amended:
+            return simulate_errors(self.sample, self.curve, self.rule)
+        free = self._free.simulated
+        return free and SimulatedErrors(free.draws + (self.curve.theta - self._free.curve.theta)[:, None])
 
     def evaluate(self, points: Array, target: Target) -> Array:
         return self.at(1 - target.tail).curve.at(self.design.rows(points))
 
     def linearise(self, points: Array, target: Target) -> Linearised:
-        basis = self.design.rows(points) @ self.design.transform
-        bias, loadings = self.at(1 - target.tail).errors.propagate(basis[None])
+        fit, basis = self.at(1 - target.tail), self.design.rows(points) @ self.design.transform
+        if fit.simulated:
+            return fit.simulated.linearised(self.evaluate(points, target), basis)
+        bias, loadings = fit.errors.propagate(basis[None])
         return Linearised(self.evaluate(points, target), bias, loadings, np.zeros(len(points)))
 
-    def resampled(self, counts: Array) -> Self:
-        sample, method = self.sample.resampled(counts), self.rule.method
-        curve = undersmoothed(self.curve, sample, method.tuning.undersmoothing, method.solver)
-        return type(self)(sample, self.rule, curve)
+    @property
+    def projects_its_errors(self) -> bool:
+        return self.n_constraints > 0 and len(self.stated) == 1
 
-    def problem(self, levels: list[float]) -> QuantileProblem:
-        """The fit's problem, or the joint non-crossing one at several rising levels."""
-        sample, design = self.rows_for("The convex problem"), self.design
-        if len(levels) * design.size > MAX_COEFFICIENTS:
-            raise ValueError(
-                f"A joint fit of {len(levels)} levels passes the limit of {MAX_COEFFICIENTS:,} coefficients; "
-                "use fewer quantiles or segments."
-            )
-        problems = [quantile_problem(sample, level, self.at(level).curve.lams) for level in levels]
-        if len(problems) == 1:
-            return problems[0]
-        bounds = [block.lower_bounds() @ design.transform[design.span(j)] for j, block in enumerate(design.blocks)]
-        return joint_problem(problems, bounds)
+    def plausible(self) -> Sequence[Self]:
+        return self._projected
+
+    @cached_property
+    def _projected(self) -> list[Self]:
+        """Each draw of the true curve, moved to the nearest that meets the constraints in its error's own metric."""
+        assert self.amended is not None
+        factor = self.errors.response[0] * self.errors.mixing[0, 0]
+        root = covariance_root(factor @ factor.T)
+        if self.simulated:
+            errors = self.simulated.draws.T
+        else:
+            # A fixed stream: this is numerical integration, and the band must be reproducible.
+            noise = np.random.default_rng(0).standard_normal((_PROJECTED_PAIRS, len(root))) @ root.T
+            errors = self.errors.bias[0] + np.vstack([noise, -noise])
+        # The floor lets a constraint move any direction, however stiff.
+        projection = Projection(self.amended.amendment, np.hstack([root, 1e-4 * root[0, 0] * np.eye(len(root))]), False)
+        thetas = (projection.theta(self.curve.theta - error) for error in progress(errors, "band"))
+        return [type(self)(self.training, self.rule, replace(self.curve, theta=theta)) for theta in thetas]
+
+    def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
+        sample, method = self.sample.resampled(counts), self.rule.method
+        if not self.amended:
+            curve = undersmoothed(self.curve, sample, method.tuning.undersmoothing, method.solver)
+            return type(self)(sample, self.rule, curve)
+        curves = [replace(curve, lams=curve.lams * method.tuning.undersmoothing) for curve in self.stated]
+        return self._solved(sample, curves, self.amended.amendment, self.curve.level)
+
+    def _solved(self, sample: Sample, curves: Sequence[QuantileCurve], amendment: Amendment, level: float) -> Self:
+        stated, amended = solve_ordered(sample, curves, amendment, self.rule.method.solver)
+        own = min(stated, key=lambda curve: abs(curve.level - level))
+        return type(self)(sample, self.rule, own, None, amended, stated)
+
+    def _curves_at(self, levels: Sequence[float]) -> list[QuantileCurve]:
+        self.rows_for("The convex problem")
+        check_joint_size(self.design, len(levels))
+        return [self.at(level).curve for level in levels]
+
+    def posed(self, levels: Sequence[float] | None) -> Posed:
+        """The fit's own problem, or the joint non-crossing one at several rising levels."""
+        curves = self._curves_at(levels or [curve.level for curve in self.stated or [self.curve]])
+        if len(curves) < len(self.stated):
+            raise self._other_levels_refused()
+        problem, theta = ordered_problem(self.sample, curves)
+        # A refit keeps the model's level if it can, and else takes the most extreme.
+        level = max((curve.level for curve in curves), key=lambda level: (self.is_at(level), abs(level - 0.5), level))
+        return Posed(
+            self.design,
+            [problem],
+            [theta],
+            len(curves) if levels or len(curves) > 1 else None,
+            self.amended,
+            lambda amendment, _: self._solved(self.sample, curves, amendment, level),
+            lambda fit: approximation_notes([fit.curve]),
+            level=level,
+        )
 
     def joint_curves(self, points: Array, levels: list[float]) -> Array:
         """Points by rising levels, from one problem in which the curves may not cross."""
-        problem = self.problem(levels)
-        coefficients = problem.transform @ solve(problem, self.rule.method.solver).theta
+        curves = self._curves_at(levels)
+        coefficients = np.array([curve.coefficients for curve in curves])
+        if not self.amended:
+            problem = ordered_problem(self.sample, curves)[0]
+            coefficients = problem.transform @ solve(problem, self.rule.method.solver).theta
         # Sorting matters only outside the range, and for rounding error where curves touch.
         return np.sort(self.design.rows(points) @ coefficients.reshape(len(levels), -1).T, axis=1)
 
     def setting(self, response: Response) -> theorems.Setting:
         """The theorems need gamma, which the paper takes from its default ladder."""
         sample = self.rows_for("The paper's formula")
+        refuse_amended_theory(self)
         if self.curve.level < 0.5:
             raise ValueError("The printed theorems are for the upper tail; fit -y, or use " + PLUG_IN + ".")
         n, origin = len(sample), response.to_standard(0.0)
@@ -133,7 +233,7 @@ class QuantileFit(Fit):
             yield Note(
                 SparseTailWarning,
                 f"The count of rows expected beyond {quantile} is only {count:.2g}. Below about {_FEW_ROWS_BEYOND}, "
-                "a direct fit falls short and its band covers too little; " + TAIL_SPLINE + " extrapolates instead.",
+                "a direct fit is noisy and tends to fall short; " + TAIL_SPLINE + " extrapolates instead.",
             )
         points = self.rows_for("A direct fit at another level").points
         for label, margin, unit in zip(self.design.margin_labels, self.design.margins, points.T, strict=True):

@@ -10,6 +10,7 @@ from xqcvx.models.tail.median_link import MedianLink
 from xqcvx.models.tail.model import TailFit
 from xqcvx.models.tail.pareto import IndexLink
 from xqcvx.models.tail.point_mass import PointMass
+from xqcvx.models.tail.problems import pose_curve
 from xqcvx.models.tail.structure import choose_structure
 from xqcvx.models.tail.thresholds import Threshold
 from xqcvx.models.tail.tuning import SearchTuning, TailTuning
@@ -30,5 +31,6 @@ __all__ = [
     "Threshold",
     "choose_structure",
     "fit_notes",
+    "pose_curve",
     "refuse_unfit",
 ]

@@ -1,5 +1,6 @@
 """The distribution of a response without a point mass at its foot: two halves that meet at the median."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,12 @@ from xqcvx.data.sample import Sample
 from xqcvx.exceptions import ApproximationWarning, warn
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import rows_needed
+from xqcvx.models.posed import Amended
 from xqcvx.models.tail.curves import TailCurves
 from xqcvx.models.tail.errors import curve_loadings
 from xqcvx.models.tail.fit import TailMethod, fit_below
+from xqcvx.models.tail.resampling import moved, refitted
+from xqcvx.smoothing.quantile_curve import QuantileCurve
 
 _STEP = 1e-5
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -44,6 +48,24 @@ class Half:
     @cached_property
     def _covariance(self) -> Array:
         return self._factor @ self._factor.T
+
+    def resampled(
+        self, sample: Sample, median: QuantileCurve, spread: Amended | None, rng: np.random.Generator
+    ) -> "Half":
+        """About another median, and moved by the errors of the index that no resample can show."""
+        curves, (of_bias, of_prior) = (
+            refitted(self.curves, sample, median, spread, self.how.rule.method),
+            self.how.tuning.bootstrap_shift,
+        )
+        if not (of_bias or of_prior):
+            return Half(curves, self.how, sample)
+        # The loadings end with the index's smoothing bias, and its error beyond the data.
+        noise = of_prior * rng.standard_normal(len(curves.members[0].pareto.index.theta) + 1)
+        moves = {
+            name: self.loadings[name][:, -len(noise) :] @ noise - of_bias * bias
+            for name, bias in self.curves.small_sample_bias.items()
+        }
+        return Half(moved(curves, moves), self.how, sample)
 
     def evaluate(self, points: Array, kind: str, tail: Array) -> Array:
         return self.curves.average(self.curves.predictors(self.curves.median.design.rows(points)), kind, tail)
@@ -92,18 +114,33 @@ class Half:
 
 @dataclass(frozen=True)
 class Continuous:
-    """`lower` models -y. Unless it comes from a file, it is fitted when a level below one half is first asked for."""
+    """`lower` models -y. Unless it comes from a file, it is fitted when a level below one half is first asked for.
+
+    It takes the upper half's spread if a user has amended that. A bootstrap refit has its own way to `make_lower`.
+    """
 
     upper: Half
     saved_lower: Half | None = None
+    amended_spread: Amended | None = None
+    make_lower: Callable[[], Half] | None = None
+
+    def resampled(self, sample: Sample, median: QuantileCurve, rng: np.random.Generator) -> "Continuous":
+        def lower() -> Half:
+            mirrored = sample.with_response(-sample.response), replace(median, theta=-median.theta)
+            return self.lower.resampled(*mirrored, self.amended_spread, rng)
+
+        upper = self.upper.resampled(sample, median, self.amended_spread, rng)
+        return Continuous(upper, None, self.amended_spread, lower if any(upper.how.tuning.bootstrap_shift) else None)
 
     @cached_property
     def lower(self) -> Half:
         if self.saved_lower:
             return self.saved_lower
+        if self.make_lower:
+            return self.make_lower()
         upper = self.upper
         sample = upper.sample.with_response(-upper.sample.response)
-        curves = fit_below(sample, upper.curves, upper.how)
+        curves = fit_below(sample, upper.curves, upper.how, self.amended_spread is not None)
         if curves.convergence_warning:
             warn(f"On the other side of the median: {curves.convergence_warning}", ApproximationWarning)
         return Half(curves, upper.how, sample)

@@ -7,6 +7,7 @@ import numpy as np
 
 from xqcvx._messages import QUANTILE_SPLINE, THRESHOLD
 from xqcvx._runtime import parallel_map
+from xqcvx._types import Array
 from xqcvx.basis.design import Design
 from xqcvx.data.constant_regions import ConstantRegion, find_constant_regions, varying_rows
 from xqcvx.data.sample import Sample
@@ -22,6 +23,7 @@ from xqcvx.models.tail.weighting import weighted
 from xqcvx.smoothing.log_linear import fit_occurrence, fit_spread
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.selection import Rule, fit_curve
+from xqcvx.smoothing.shrinkage import ShrunkCurve
 
 LEAST_ROWS = 10
 
@@ -85,27 +87,27 @@ def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs:
 
 
 def _fit_above(
-    sample: Sample, median: QuantileCurve, tails: list[float], mass: float, how: TailMethod, n_jobs: int | None
+    sample: Sample,
+    median: QuantileCurve,
+    tails: list[float],
+    mass: float,
+    how: TailMethod,
+    n_jobs: int | None,
+    spread: ShrunkCurve | None,
 ) -> TailCurves:
-    method, tuning = how.rule.method, how.tuning
-    design, index_design = how.scale_design(sample.design), how.index_design(sample.design)
+    method, tuning, design = how.rule.method, how.tuning, how.scale_design(sample.design)
 
     # 3. Spread.
-    spread = fit_spread(
-        sample, how.spread_design(sample.design), how.link.residuals(sample.response, median.at(sample.rows)), method
-    )
+    residuals = how.link.residuals(sample.response, median.at(sample.rows))
+    spread = spread or fit_spread(sample, how.spread_design(sample.design), residuals, method)
     z = standardised(sample, median, how.link, spread)
 
     def fit_level(tail: float) -> Threshold:
         # 4. Thresholds.
         threshold = fit_threshold(sample, design, z, tail, method, tuning)
-        if tail not in tails:
-            return threshold
 
         # 5. Tails.
-        link, depth = IndexLink(tuning.index_centre), np.log(0.5 / tail)
-        likelihood = Likelihood(excesses(sample, z, threshold, mass), design, index_design, link, depth)
-        return replace(threshold, pareto=fit_pareto(likelihood, method, tuning))
+        return with_pareto(threshold, sample, z, mass, how) if tail in tails else threshold
 
     thresholds = parallel_map(fit_level, [*body_tails(tails[0], tuning), *tails], n_jobs, "thresholds")
     curves = TailCurves(median, spread, tuple(thresholds), tabulate_body(z, sample.weights, tails[-1]), mass, how.link)
@@ -114,15 +116,28 @@ def _fit_above(
     return weighted(curves, sample, tuning)
 
 
+def with_pareto(threshold: Threshold, sample: Sample, z: Array, mass: float, how: TailMethod) -> Threshold:
+    link, depth = IndexLink(how.tuning.index_centre), np.log(0.5 / threshold.tail)
+    designs = threshold.curve.design, how.index_design(sample.design)
+    likelihood = Likelihood(excesses(sample, z, threshold, mass), *designs, link, depth)
+    return replace(threshold, pareto=fit_pareto(likelihood, how.rule.method, how.tuning))
+
+
 def fit_tail_above(
-    sample: Sample, median: QuantileCurve, tails: list[float], mass: float, how: TailMethod, n_jobs: int | None
+    sample: Sample,
+    median: QuantileCurve,
+    tails: list[float],
+    mass: float,
+    how: TailMethod,
+    n_jobs: int | None,
+    spread: ShrunkCurve | None = None,
 ) -> TailCurves:
-    """`_fit_above`, for a tail that the user asks about: it must have rows."""
+    """Steps 3 to 6, or from 4 if the `spread` is given, for a tail that the user asks about: it must have rows."""
     if not tails:
         raise ValueError(
             "No value of y lies beyond its median curve, so there is no tail to fit; use " + QUANTILE_SPLINE + "."
         )
-    curves = _fit_above(sample, median, tails, mass, how, n_jobs)
+    curves = _fit_above(sample, median, tails, mass, how, n_jobs, spread)
     z = curves.standardised(sample)
     for _, threshold, _ in curves.members:
         if not beyond(sample, z - threshold.curve.at(sample.rows), mass).any():
@@ -133,14 +148,14 @@ def fit_tail_above(
     return curves
 
 
-def fit_below(sample: Sample, above: TailCurves, how: TailMethod) -> TailCurves:
+def fit_below(sample: Sample, above: TailCurves, how: TailMethod, same_spread: bool) -> TailCurves:
     """The other tail: steps 3 to 6 for -y, which `sample` holds, about the same median.
 
     A model may need it to answer at its own level, so it never refuses.
     """
     median, how = replace(above.median, theta=-above.median.theta), replace(how, link=how.link.mirrored())
     tails = candidate_tails(sample, median, how.link, -np.inf, how.tuning) or [how.tuning.first_tail]
-    return _fit_above(sample, median, tails, -above.mass, how, None)
+    return _fit_above(sample, median, tails, -above.mass, how, None, above.spread if same_spread else None)
 
 
 def continuous_part(sample: Sample) -> tuple[Ties, Sample]:

@@ -1,12 +1,12 @@
 """TailSpline's fitted model: a continuous part, and before it the chance of clearing a point mass such as a dry day."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from xqcvx._messages import Message, Note
+from xqcvx._messages import PLUG_IN, Message, Note
 from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.constant_regions import ConstantRegion, constants_at, varying_rows
@@ -22,6 +22,7 @@ from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.predictive import predictive_level
 from xqcvx.inference.stability import Inflation, pareto_error
 from xqcvx.models.base import ExtrapolatingFit, solver_facts
+from xqcvx.models.posed import Amended
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.tail.continuous import Continuous, Half
 from xqcvx.models.tail.curves import TailCurves
@@ -29,13 +30,14 @@ from xqcvx.models.tail.errors import occurrence_loadings
 from xqcvx.models.tail.fit import TailMethod, fit_tail
 from xqcvx.models.tail.index_test import SingleTail
 from xqcvx.models.tail.point_mass import PointMass
-from xqcvx.models.tail.problems import cvxpy_problems, refitted
+from xqcvx.models.tail.resampling import refitted_median
 from xqcvx.models.tail.structure import missed_pairs
 from xqcvx.models.tail.thresholds import beyond
 from xqcvx.models.tail.tuning import SearchTuning
 from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.learning import coordinate_edf
 from xqcvx.smoothing.quantile_curve import QuantileCurve
+from xqcvx.smoothing.tuning import SmoothingTuning
 
 _LOG_STEP = 0.05
 _SHARES = (np.arange(40) + 0.5) / 40
@@ -46,7 +48,8 @@ class TailFit(ExtrapolatingFit):
     """`training` is the data as given; `continuous` models the rows above `floor` and outside the constant
     `regions`, with their ties undone. `limits` has the place of zero, if y is never negative.
 
-    With a floor, a tail probability p becomes p / chance within the continuous part.
+    With a floor, a tail probability p becomes p / chance within the continuous part. `amended` has what refits
+    added, by the name of the curve.
     """
 
     continuous: Continuous
@@ -56,6 +59,7 @@ class TailFit(ExtrapolatingFit):
     regions: tuple[ConstantRegion, ...] = ()
     limits: tuple[float, float] = (-np.inf, np.inf)
     saved_mean_indices: Array | None = None
+    amended: dict[str, Amended] = field(default_factory=dict)
 
     @classmethod
     def fit(
@@ -76,6 +80,14 @@ class TailFit(ExtrapolatingFit):
     @property
     def main_curve(self) -> QuantileCurve:
         return self.curves.median
+
+    @property
+    def tuning(self) -> SmoothingTuning:
+        return self.how.rule.method.tuning
+
+    @property
+    def amendments(self) -> tuple[Amended, ...]:
+        return tuple(self.amended.values())
 
     @property
     def _floor_value(self) -> float:
@@ -250,23 +262,26 @@ class TailFit(ExtrapolatingFit):
     def unrounded(self, values: Array) -> Array:
         return self.rounding.cell_tops(values, self._floor_value, self.ceiling) if self.rounding else values
 
-    def resampled(self, counts: Array) -> Self:
-        method, upper = self.how.rule.method, self.continuous.upper
-        continuous = upper.sample.resampled(counts[self.cleared])
-        half = Half(refitted(self.curves, continuous, method), self.how, continuous)
-        fit = replace(self, training=self.sample.resampled(counts), continuous=Continuous(half))
-        return replace(fit, floor=self.floor.refitted(fit.varying, method)) if self.floor else fit
+    def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
+        free = ("median", "occurrence", *["spread"] * (not self.how.link.rate))
+        if tied := [name for name in self.amended if name not in free]:
+            raise ValueError(
+                f"The bootstrap cannot keep the refit of {tied[0]!r}, whose constraints were stated for the earlier "
+                "curves as they are; use " + PLUG_IN + "."
+            )
+        method, continuous = self.how.rule.method, self.continuous.upper.sample.resampled(counts[self.cleared])
+        median = refitted_median(self.curves, continuous, self.amended.get("median"), method)
+        training = self.sample.resampled(counts)
+        fit = replace(self, training=training, continuous=self.continuous.resampled(continuous, median, rng))
+        return replace(
+            fit, floor=self.floor and self.floor.refitted(fit.varying, self.amended.get("occurrence"), method)
+        )
 
     @property
     def certificates(self) -> dict[str, Certificate]:
         """The index is not a convex problem, and has none."""
         named = {name: curve.certificate for name, curve in self.curves.by_name.items() if not name.startswith("index")}
         return named | ({"occurrence": self.floor.occurrence.certificate} if self.floor else {})
-
-    def cvxpy_problems(self) -> dict[str, Any]:
-        self.rows_for("The convex problem")
-        problems = cvxpy_problems(self.curves, self.continuous.upper.sample, self.how.rule.method)
-        return problems | ({"occurrence": self.floor.problem(self.varying).to_cvxpy()[0]} if self.floor else {})
 
     def exceedances(self, member: int | None = None) -> Array:
         """Of a member's threshold; by default the middle one's."""
@@ -320,6 +335,7 @@ class TailFit(ExtrapolatingFit):
     def facts(self, response: Response, tail: float) -> dict[str, Any]:
         table, index = self.threshold_table(), self.values(self.varying.points, Target("index"))
         return {
+            **({"refitted_curves": list(self.amended)} if self.amended else {}),
             "effects": "multiply" if self.how.link.rate else "add",
             "thresholds": response.level(table["tail"]).round(4).tolist(),
             "threshold_weights": table["weight"].round(2).tolist(),

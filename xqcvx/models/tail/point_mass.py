@@ -8,11 +8,12 @@ from scipy.special import expit
 from xqcvx._types import Array
 from xqcvx.data.groups import merge_groups
 from xqcvx.data.sample import Sample
+from xqcvx.models.posed import Amended
+from xqcvx.models.tail.resampling import solve_again
 from xqcvx.problems.smooth import OccurrenceProblem
 from xqcvx.smoothing.log_linear import occurrence_problem
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method
-from xqcvx.solvers.newton import solve_smooth
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class PointMass:
         curve = self.occurrence
         return occurrence_problem(sample, curve.design, sample.response > self.value, curve.precision)
 
-    def refitted(self, sample: Sample, method: Method) -> "PointMass":
+    def refitted(self, sample: Sample, amended: Amended | None, method: Method) -> "PointMass":
         """On other data, undersmoothed."""
         curve = self.occurrence.undersmoothed(method.tuning.undersmoothing)
-        theta = solve_smooth(replace(self, occurrence=curve).problem(sample), curve.theta, method.solver).theta
+        theta = solve_again(replace(self, occurrence=curve).problem(sample), curve.theta, amended, method)
         return replace(self, occurrence=replace(curve, theta=theta))

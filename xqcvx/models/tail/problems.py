@@ -1,58 +1,130 @@
-"""The convex problems behind fitted curves, to state in cvxpy or to solve again on other data."""
+"""The convex problem behind each of TailSpline's curves, and the steps that follow when a user amends one."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
-from xqcvx.data.sample import Sample
-from xqcvx.models.tail.curves import TailCurves, standardised
-from xqcvx.models.tail.excesses import refit_pareto
-from xqcvx.models.tail.thresholds import Threshold, excesses, threshold_problem
+import numpy as np
+
+from xqcvx._types import Array
+from xqcvx.data.response import Response
+from xqcvx.models.posed import Amended, Posed, Reading
+from xqcvx.models.tail.checks import fit_notes
+from xqcvx.models.tail.continuous import Continuous, Half
+from xqcvx.models.tail.curves import TailCurves
+from xqcvx.models.tail.fit import fit_tail_above, with_pareto
+from xqcvx.models.tail.model import TailFit
+from xqcvx.models.tail.thresholds import beyond, excesses, threshold_problem
+from xqcvx.models.tail.weighting import weighted
+from xqcvx.problems.amendment import Amendment
+from xqcvx.problems.certificate import Solution
+from xqcvx.problems.quantile import QuantileProblem
+from xqcvx.problems.smooth import SmoothProblem
 from xqcvx.smoothing.log_linear import spread_problem
-from xqcvx.smoothing.quantile_curve import quantile_problem, undersmoothed
-from xqcvx.smoothing.tuning import Method
-from xqcvx.solvers.exact import solve
-from xqcvx.solvers.newton import solve_smooth
+from xqcvx.smoothing.quantile_curve import quantile_problem
+from xqcvx.solvers.amended import solve_amended, solve_amended_smooth
+
+_STEPS = "median", "spread", "threshold", "scale"
 
 
-def _linked(curves: TailCurves, sample: Sample) -> Sample:
-    return sample.with_response(curves.link.linked(sample.response))
+def pose_curve(fit: TailFit, name: str, response: Response) -> Posed:
+    """At the fitted penalties, and given the curves before it. A scale is given its index too."""
+    fit.rows_for("The convex problem")
+    if name not in fit.certificates:
+        why = "The tail index is not a convex problem. " * str(name).startswith("index")
+        raise ValueError(f"{why}name must be one of {', '.join(map(repr, fit.certificates))}, not {name!r}.")
+    curve = fit.floor.occurrence if fit.floor and name == "occurrence" else fit.curves.by_name[name]
+    problem = _problem(fit, name)
+
+    def solve(amendment: Amendment, n_jobs: int | None) -> TailFit:
+        if later := [other for other in fit.amended if _follows(other, name)]:
+            raise ValueError(
+                f"A refit of {name!r} would fit {later[0]!r} afresh, and drop what was added to it. Start from the "
+                "original fit, and refit the curves in the order of certificates_."
+            )
+        if isinstance(problem, QuantileProblem):
+            (solution,), binding = solve_amended([problem], amendment, fit.how.rule.method.solver, [curve.theta], None)
+        else:
+            (solution,), binding = solve_amended_smooth(problem, amendment, curve.theta)
+        return _rerun(replace(fit, amended=fit.amended | {name: Amended(amendment, binding)}), name, solution, n_jobs)
+
+    notes = partial(fit_notes, response=response)
+    return Posed(curve.design, [problem], [curve.theta], None, fit.amended.get(name), solve, notes, _reading(fit, name))
 
 
-def cvxpy_problems(curves: TailCurves, sample: Sample, method: Method) -> dict[str, Any]:
-    """By the name of each curve, at the fitted penalties and index."""
-    median, spread = curves.median, curves.spread
-    z, residuals = curves.standardised(sample), curves.link.residuals(sample.response, median.at(sample.rows))
-    problems = {
-        "median": quantile_problem(_linked(curves, sample), 0.5, median.lams).to_cvxpy().problem,
-        "spread": spread_problem(sample, spread.design, residuals, spread.precision, method.tuning).to_cvxpy()[0],
-    }
-    for j, threshold in enumerate(curves.thresholds):
-        problem = threshold_problem(sample, threshold.curve.design, z, threshold.tail, threshold.curve.precision)
-        problems[f"threshold {j}"] = problem.to_cvxpy().problem
-    for number, threshold, pareto in curves.members:
+def _follows(later: str, earlier: str) -> bool:
+    (step, _, number), (earlier_step, _, earlier_number) = later.partition(" "), earlier.partition(" ")
+    is_later = {step, earlier_step} <= set(_STEPS) and _STEPS.index(step) > _STEPS.index(earlier_step)
+    return is_later and earlier_number in ("", number)
+
+
+def _problem(fit: TailFit, name: str) -> QuantileProblem | SmoothProblem:
+    curves, sample = fit.curves, fit.continuous.upper.sample
+    if fit.floor and name == "occurrence":
+        return fit.floor.problem(fit.varying)
+    if name == "median":
+        return quantile_problem(sample.with_response(curves.link.linked(sample.response)), 0.5, curves.median.lams)
+    if name == "spread":
+        residuals = curves.link.residuals(sample.response, curves.median.at(sample.rows))
+        return spread_problem(sample, curves.spread.design, residuals, curves.spread.precision, fit.tuning)
+    threshold, z = curves.thresholds[int(name.split()[1])], curves.standardised(sample)
+    if name.startswith("scale") and (pareto := threshold.pareto):
         likelihood = pareto.likelihood(excesses(sample, z, threshold, curves.mass))
-        problems[f"scale {number}"] = likelihood.scale_problem(pareto.index.theta, pareto.scale.precision).to_cvxpy()[0]
-    return problems
+        return likelihood.scale_problem(pareto.index.theta, pareto.scale.precision)
+    return threshold_problem(sample, threshold.curve.design, z, threshold.tail, threshold.curve.precision)
 
 
-def refitted(curves: TailCurves, sample: Sample, method: Method) -> TailCurves:
-    """The same thresholds and weights on other data, undersmoothed."""
-    factor, solver = method.tuning.undersmoothing, method.solver
-    median, spread = (
-        undersmoothed(curves.median, _linked(curves, sample), factor, solver),
-        curves.spread.undersmoothed(factor),
-    )
-    residuals = curves.link.residuals(sample.response, median.at(sample.rows))
-    problem = spread_problem(sample, spread.design, residuals, spread.precision, method.tuning)
-    spread = replace(spread, theta=solve_smooth(problem, spread.theta, solver).theta)
-    z = standardised(sample, median, curves.link, spread)
-
-    def refit(old: Threshold) -> Threshold:
-        curve = old.curve.undersmoothed(factor)
-        solution = solve(threshold_problem(sample, curve.design, z, old.tail, curve.precision), solver, curve.theta)
-        new = replace(old, curve=replace(curve, theta=solution.theta))
-        return replace(
-            new, pareto=old.pareto and refit_pareto(old.pareto, excesses(sample, z, new, curves.mass), method)
+def _reading(fit: TailFit, name: str) -> Reading:
+    curves, link = fit.curves, fit.curves.link
+    if name == "occurrence":
+        return Reading("plain")
+    if name == "median":
+        return (
+            Reading("log value", -np.log(abs(link.rate)) - link.rate * link.centre, link.rate)
+            if link.rate
+            else Reading()
         )
 
-    return replace(curves, median=median, spread=spread, thresholds=tuple(map(refit, curves.thresholds)))
+    def varying(points: Array) -> tuple[Array, Array]:
+        predictors = curves.predictors(fit.design.rows(points))
+        median, spread, _, scales, _ = curves.parameters(predictors)
+        if name.startswith("threshold"):
+            return median, spread
+        factor = 2.0 if name == "spread" else 1.0
+        size = spread if name == "spread" else spread * scales[int(name.split()[1]) - curves.members[0].number]
+        return np.log(size) - factor * predictors[name], np.full(len(points), factor)
+
+    return Reading("value" if name.startswith("threshold") else "log distance", varying=varying)
+
+
+def _rerun(fit: TailFit, name: str, solution: Solution, n_jobs: int | None) -> TailFit:
+    """With this solution for one curve, and every step that depends on it done afresh."""
+    if fit.floor and name == "occurrence":
+        occurrence = replace(fit.floor.occurrence, theta=solution.theta, certificate=solution.certificate)
+        return replace(fit, floor=replace(fit.floor, occurrence=occurrence, saved_loadings=None))
+    half = Half(_curves_after(fit, name, solution, n_jobs), fit.how, fit.continuous.upper.sample)
+    return replace(fit, continuous=Continuous(half, None, fit.amended.get("spread")), saved_mean_indices=None)
+
+
+def _curves_after(fit: TailFit, name: str, solution: Solution, n_jobs: int | None) -> TailCurves:
+    curves, sample, how = fit.curves, fit.continuous.upper.sample, fit.how
+    theta, certificate, tails = solution.theta, solution.certificate, [m.threshold.tail for m in curves.members]
+    if name == "median":
+        median = replace(curves.median, theta=theta, certificate=certificate)
+        return fit_tail_above(sample, median, tails, curves.mass, how, n_jobs)
+    if name == "spread":
+        spread = replace(curves.spread, theta=theta, certificate=certificate)
+        return fit_tail_above(sample, curves.median, tails, curves.mass, how, n_jobs, spread)
+
+    thresholds, number = list(curves.thresholds), int(name.split()[1])
+    threshold = thresholds[number]
+    if name.startswith("scale") and (pareto := threshold.pareto):
+        scale = replace(pareto.scale, theta=theta, certificate=certificate)
+        threshold = replace(threshold, pareto=replace(pareto, scale=scale))
+    else:
+        threshold = replace(threshold, curve=replace(threshold.curve, theta=theta, certificate=certificate))
+        z = curves.standardised(sample)
+        if threshold.pareto and not beyond(sample, z - threshold.curve.at(sample.rows), curves.mass).any():
+            raise ValueError(f"Under these constraints no row lies beyond {name!r}, so it has no tail; relax them.")
+        threshold = with_pareto(threshold, sample, z, curves.mass, how) if threshold.pareto else threshold
+    thresholds[number] = threshold
+    return weighted(replace(curves, thresholds=tuple(thresholds)), sample, how.tuning)

@@ -69,6 +69,9 @@ class TailTuning:
     band_extrapolation_error: float = 0.1
     # The limits on how much further a band reaches up than down, at one standard error. By judgement.
     band_skew_limits: tuple[float, float] = (0.5, 4.0)
+    # The bootstrap's refits see neither the index's bias nor what its prior hides. Each is moved by these multiples of
+    # the bias that plug-in bands remove, and of a draw of the index's smoothing bias. By simulation.
+    bootstrap_shift: tuple[float, float] = (1.5, 1.0)
 
     def band_index_prior(self, heaviness: float, n_terms: int, n_excesses: float) -> tuple[float, float]:
         """For bands: the factor on the variance of the index's departures, and the standard deviation of its mean."""

@@ -12,6 +12,8 @@ from xqcvx.models.tail import SingleTail
 from xqcvx.models.weissman.ladder import Ladder
 
 _FEWEST_RUNGS = 10
+VARYING_INDEX = TAIL_SPLINE + ", or " + Message("index='local'", "--index local")
+FROM_MEDIAN = Message("center='median', normalize=True", "--center median --normalize")
 
 
 def drift_findings(ladder: Ladder, sample: Sample, inflation: Inflation) -> Iterator[str]:
@@ -40,4 +42,25 @@ def heavy_tail_findings(
         )
 
 
-VARYING_INDEX = TAIL_SPLINE + ", or " + Message("index='local'", "--index local")
+def origin_findings(
+    ladder: Ladder, sample: Sample, undefined: float, pareto: SingleTail, inflation: Inflation
+) -> Iterator[str]:
+    """A generalized Pareto fit does not depend on where zero lies, and Hill's index does."""
+    if ladder.centre:
+        return
+    index, error = pareto.index, float(pareto_error(pareto.index, pareto.n_excesses, inflation))
+    hill = ladder.index_path(sample)[1][-1]
+    apart = abs(hill - index) > CLEAR_SCORE * np.hypot(error, hill_error(hill, len(ladder.rungs), inflation))
+    if undefined:
+        evidence = f"a curve of the ladder reaches zero on {undefined:.0%} of x"
+    elif apart or (hill < index / 4 and index > 2 * error):
+        evidence = (
+            f"the normalised Hill index is {hill:.2g}, and a generalized Pareto fit gives {index:.2f} (standard error "
+            f"{error:.2f})"
+        )
+    else:
+        return
+    yield (
+        f"The tail is not Pareto about zero: {evidence}. The curve is then biased, and its band covers too little. "
+        "Use " + FROM_MEDIAN + ", or " + TAIL_SPLINE + "."
+    )

@@ -12,10 +12,13 @@ from xqcvx.data.sample import Sample
 from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
 from xqcvx.inference import hill, shapes
 from xqcvx.models.base import refuse_dominated
+from xqcvx.models.posed import Posed, amended_curves
 from xqcvx.models.tail import TailTuning
 from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs
 from xqcvx.models.weissman.model import WeissmanFit
+from xqcvx.problems.amendment import Amendment
 from xqcvx.smoothing.approximation import approximate, approximation_notes
+from xqcvx.smoothing.quantile_curve import quantile_problem
 from xqcvx.smoothing.selection import Rule, fit_curve
 from xqcvx.solvers.irls import IRLS
 
@@ -54,11 +57,9 @@ def fit_weissman(
     base = rungs[-1]
     if options.base_level is not None:
         base = fit_rungs(sample, np.array([1 - options.base_level]), rule, anchor, None)[0]
-    notes: list[Note] = []
     if options.irls:
         base, *approximations = (approximate(sample, curve, options.irls, response) for curve in (base, *rungs))
         rungs = tuple(approximations)
-        notes.extend(approximation_notes(rungs))
 
     ladder = replace(ladder, rungs=rungs, base=base)
     direct_above = max(ladder.tails[-1], 1 - base.level) * (1 + 1e-9)
@@ -66,10 +67,28 @@ def fit_weissman(
         direct_above = min(direct_above, options.xi_threshold / n * (1 - 1e-9))
     pooled = ladder.pooled_index(sample)
     fit = WeissmanFit(sample, rule, ladder, anchor, options.pooled, *pooled, float(direct_above), TailTuning())
-    return fit.ready_for(tail), [*notes, *_ladder_notes(fit)]
+    return fit.ready_for(tail), list(_ladder_notes(fit))
+
+
+def pose_ladder(fit: WeissmanFit) -> Posed:
+    sample, ladder = fit.rows_for("The convex problem"), fit.ladder
+
+    def solve(amendment: Amendment, n_jobs: int | None) -> WeissmanFit:
+        if fit.own_curve:
+            raise ValueError(
+                "This model's level lies below the ladder and is fitted directly, so a refit of the ladder would not "
+                "move it; refit a QuantileSpline at that level."
+            )
+        solved = amended_curves(sample, ladder.stated, amendment, fit.rule.method.solver, n_jobs)
+        return fit.with_ladder(ladder.with_stated(*solved))
+
+    problems = [quantile_problem(sample, curve.level, curve.lams) for curve in ladder.stated]
+    thetas = [curve.theta for curve in ladder.stated]
+    return Posed(fit.design, problems, thetas, len(problems), ladder.amended, solve, _ladder_notes)
 
 
 def _ladder_notes(fit: WeissmanFit) -> Iterator[Note]:
+    yield from approximation_notes(fit.ladder.rungs)
     if undefined := fit.share_undefined:
         rest = " The pooled index uses the rest." if undefined < 1 else ""
         yield Note(

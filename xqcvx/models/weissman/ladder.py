@@ -1,5 +1,6 @@
 """Quantile curves on a ladder of levels, and their Hill index."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from xqcvx._runtime import cached_property, parallel_map
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample, representative
 from xqcvx.inference import hill
+from xqcvx.models.posed import Amended, amended_curves
 from xqcvx.smoothing.quantile_curve import QuantileCurve, solve_curves, undersmoothed
 from xqcvx.smoothing.selection import Rule, fit_curve
 from xqcvx.smoothing.tuning import Method
@@ -21,7 +23,7 @@ class Ladder:
     """`rungs` run from the highest level tau_1 down to tau_k; `base` is the curve at tau_I.
 
     Heights are measured from the `centre` curve if there is one, and else from `origin`, the
-    standardised position of y = 0.
+    standardised position of y = 0. `amended` is what a refit added to the problems of the `stated` curves.
     """
 
     rungs: tuple[QuantileCurve, ...]
@@ -30,6 +32,7 @@ class Ladder:
     origin: float
     normalise: bool
     rearrange: bool
+    amended: Amended | None = None
 
     @cached_property
     def tails(self) -> Array:
@@ -47,6 +50,16 @@ class Ladder:
     @property
     def base_is_lowest_rung(self) -> bool:
         return self.base.level == self.rungs[-1].level
+
+    @property
+    def stated(self) -> list[QuantileCurve]:
+        """The rungs, and then the base if it is none of them."""
+        is_rung = any(rung.level == self.base.level for rung in self.rungs)
+        return [*self.rungs, *([] if is_rung else [self.base])]
+
+    def with_stated(self, curves: Sequence[QuantileCurve], amended: Amended | None = None) -> "Ladder":
+        base = next(curve for curve in curves if curve.level == self.base.level)
+        return replace(self, rungs=tuple(curves[: len(self.rungs)]), base=base, amended=amended)
 
     @property
     def pareto_share(self) -> float:
@@ -82,10 +95,14 @@ class Ladder:
     def refitted(self, sample: Sample, method: Method) -> "Ladder":
         """The same levels on other data, undersmoothed."""
         factor, solver = method.tuning.undersmoothing, method.solver
+        centre = undersmoothed(self.centre, sample, factor, solver) if self.centre else None
+        if self.amended:
+            curves = [replace(curve, lams=curve.lams * factor) for curve in self.stated]
+            solved = amended_curves(sample, curves, self.amended.amendment, solver)
+            return replace(self.with_stated(*solved), centre=centre)
         levels, lams = [rung.level for rung in self.rungs], [rung.lams * factor for rung in self.rungs]
         rungs = solve_curves(sample, levels, lams, solver, None)
         base = rungs[-1] if self.base_is_lowest_rung else undersmoothed(self.base, sample, factor, solver)
-        centre = undersmoothed(self.centre, sample, factor, solver) if self.centre else None
         return replace(self, rungs=rungs, base=base, centre=centre)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xqcvx._messages import TAIL_SPLINE, K, Message
+from xqcvx._messages import TAIL_SPLINE, K
 from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.response import Response
@@ -17,15 +17,18 @@ from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target, covariance_root
 from xqcvx.inference.plug_in import standard_setting
 from xqcvx.inference.stability import Inflation, hill_error
-from xqcvx.models.base import ExtrapolatingFit, solver_facts
+from xqcvx.models.base import ExtrapolatingFit, refuse_amended_theory, solver_facts
+from xqcvx.models.posed import Amended
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.tail import SingleTail, TailTuning
 from xqcvx.models.weissman import checks
+from xqcvx.models.weissman.dependence import ladder_noise
 from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs, pooling_points
 from xqcvx.problems.quantile import on_curve_tolerance
 from xqcvx.smoothing.density import density_at_curve
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.selection import Rule
+from xqcvx.smoothing.tuning import SmoothingTuning
 
 
 class PooledErrors(NamedTuple):
@@ -57,11 +60,29 @@ class WeissmanFit(ExtrapolatingFit):
     def main_curve(self) -> QuantileCurve:
         return self.anchor
 
+    @property
+    def tuning(self) -> SmoothingTuning:
+        return self.rule.method.tuning
+
+    @property
+    def amendments(self) -> tuple[Amended, ...]:
+        return (self.ladder.amended,) if self.ladder.amended else ()
+
+    def with_ladder(self, ladder: Ladder) -> Self:
+        """The index and the extrapolation that follow from other curves at the same levels."""
+        index, undefined = ladder.pooled_index(self.sample)
+        return replace(self, ladder=ladder, pooled_index=index, share_undefined=undefined, saved_errors=None)
+
     @cached_property
     def _foot(self) -> QuantileFit:
         return QuantileFit(self.training, self.rule, self.ladder.rungs[-1])
 
     def _direct(self, level: float) -> QuantileFit:
+        if self.amendments and not self._foot.is_at(level):
+            raise ValueError(
+                "This level lies below the ladder and is fitted directly, so the refit's constraints and penalty "
+                "would not reach it. Ask the original fit, or refit a QuantileSpline at that level."
+            )
         return self.own_curve if self.own_curve and self.own_curve.is_at(level) else self._foot.at(level)
 
     def ready_for(self, tail: float) -> Self:
@@ -114,7 +135,10 @@ class WeissmanFit(ExtrapolatingFit):
                 return density_at_curve(sample, curve.residuals(sample), curve.level, self.rule.method)
             return self._foot.density * ((1 - curve.level) / ladder.tails[-1]) ** (1 + index)
 
-        return plug_in_errors(sample, ladder.curves, map(density, ladder.curves))
+        noise = None
+        if sample.groups is not None and self.tuning.noise_from_foot:
+            noise = ladder_noise(ladder, sample, float(self._foot.errors.edf.sum()))
+        return plug_in_errors(sample, ladder.curves, map(density, ladder.curves), noise)
 
     def _index_derivatives(self, points: Array, rungs: Array) -> Array:
         """The normalised local index's derivative in each curve's value: curves by points."""
@@ -125,7 +149,8 @@ class WeissmanFit(ExtrapolatingFit):
         if self.pooled:
             # A height within its own error of zero has a huge slope but a modest effect on a mean of
             # logarithms. Left in, a few such x would swamp the pooled variance.
-            error = self._foot.linearise(points, Target("quantile", self.ladder.tails[-1])).std_error
+            basis = self.design.rows(points) @ self.design.transform
+            error = np.linalg.norm(self._foot.errors.propagate(basis[None])[1], axis=1)
             slopes = np.minimum(slopes, 1 / np.maximum(error[:, None], 1e-300))
         derivatives[:k] = (weights * slopes).T
         if self.ladder.centre:
@@ -168,7 +193,7 @@ class WeissmanFit(ExtrapolatingFit):
         normalised = index / self.ladder.pareto_share
         if target.kind == "index":
             bias, loadings = self._propagate(points, rungs, zeros + 1, [zeros, zeros])
-            return Linearised(index, bias + index - normalised, loadings, zeros)
+            return Linearised(index, bias + index - normalised, loadings, self._skew(1.0, normalised, loadings))
 
         height, aimed = self._height(base, index, target), self._height(base, normalised, target)
         aimed[np.isinf(aimed)] = np.nan
@@ -179,15 +204,23 @@ class WeissmanFit(ExtrapolatingFit):
         # In logarithms, where the estimate is nearly normal.
         bias, loadings = self._propagate(points, rungs, by_index, [by_base, 1 / aimed - by_base])
         debiased = aimed * np.exp(-np.clip(bias, -3, 3))
-        return Linearised(centre + height, height - debiased, loadings * debiased[:, None], 1 / debiased)
+        # The variance of the logarithm is as 1 + by_index^2, which gives the index's share of a move in it.
+        skew = self._skew(by_index / (1 + by_index**2), normalised, loadings)
+        return Linearised(centre + height, height - debiased, loadings * debiased[:, None], (1 + skew) / debiased)
 
-    def resampled(self, counts: Array) -> Self:
+    def _skew(self, share: Array | float, index: Array, loadings: Array) -> Array:
+        """The curvature of an error that grows with the index, if a unit move in it moves the index by `share`."""
+        most = self.tuning.most_index_skew / np.maximum(np.linalg.norm(loadings, axis=1), 1e-12)
+        return np.clip(share / np.maximum(index, 1e-6), 0.0, most)
+
+    def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
         sample = self.sample.resampled(counts)
         ladder = self.ladder.refitted(sample, self.rule.method)
         index = ladder.pooled_index(sample)[0] if self.pooled else np.nan
         return replace(self, training=sample, ladder=ladder, pooled_index=index, own_curve=None, saved_errors=None)
 
     def setting(self, response: Response) -> theorems.Setting:
+        refuse_amended_theory(self)
         ladder = self.ladder
 
         def curve_at(tau: float) -> QuantileCurve:
@@ -220,10 +253,7 @@ class WeissmanFit(ExtrapolatingFit):
         if self.ladder.centre:
             cause, remedy = "does not clear the median", "lower " + K + ", or use "
         else:
-            cause, remedy = (
-                "is at or on the wrong side of zero",
-                Message("use center='median', or ", "use --center median, or "),
-            )
+            cause, remedy = "is at or on the wrong side of zero", "use " + checks.FROM_MEDIAN + ", or "
         return f"A curve of the ladder {cause} there, so it has no logarithm; " + remedy + TAIL_SPLINE + "."
 
     def exceedances(self) -> Array:
@@ -252,6 +282,8 @@ class WeissmanFit(ExtrapolatingFit):
         ladder, sample = self.ladder, self.rows_for("The index's path")
         n, k = len(sample), len(ladder.rungs)
         offset = round(ladder.tails[0] * (n + 1)) - 1
+        if self.amendments and (most := most or k) > k:
+            raise ValueError(f"The refit's constraints and penalty cover only its {k} levels; use max_k={k} or less.")
         most = most or max(k, min(2 * k, n // 3 - offset, MAX_RUNGS))
         tails = checked_tails(n, most, offset, bool(ladder.centre))
         more = fit_rungs(sample, tails[k:], self.rule, self.anchor, n_jobs) if most > k else ()
@@ -272,5 +304,6 @@ class WeissmanFit(ExtrapolatingFit):
     def assumption_findings(self, inflation: Inflation) -> Iterator[str]:
         pareto = self._pareto_check()
         yield from checks.heavy_tail_findings(self.ladder, self.sample, self.pooled_index, pareto, inflation)
+        yield from checks.origin_findings(self.ladder, self.sample, self.share_undefined, pareto, inflation)
         if self.pooled:
             yield from pareto.varying_index_findings(checks.VARYING_INDEX)

@@ -1,4 +1,4 @@
-"""Write format 2: the model as a statistician would state it, whatever classes hold it today."""
+"""Write format 3: the model as a statistician would state it, whatever classes hold it today."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -17,6 +17,7 @@ from xqcvx.models.weissman import PooledErrors, WeissmanFit
 from xqcvx.smoothing.quantile_curve import Curve, QuantileCurve
 from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
+from xqcvx.storage.amendments import write_amended
 from xqcvx.storage.values import Encoder
 
 Record = dict[str, Any]
@@ -150,6 +151,9 @@ class _Writer:
             "smoothing": _rule(fit.rule),
             "curve": self._quantile_curve(fit.curve),
             "errors": _errors(fit.errors) if self.has_plug_in_bands else None,
+            "simulated_errors": fit.simulated.draws if self.has_plug_in_bands and fit.simulated else None,
+            "amended": fit.amended and write_amended(fit.amended),
+            "stated": [self._quantile_curve(curve) for curve in fit.stated],
         }
 
     def weissman(self, fit: WeissmanFit) -> Record:
@@ -164,6 +168,7 @@ class _Writer:
             "origin": ladder.origin,
             "normalise": ladder.normalise,
             "rearrange": ladder.rearrange,
+            "amended": ladder.amended and write_amended(ladder.amended),
             "pooled": fit.pooled,
             "pooled_index": fit.pooled_index,
             "share_undefined": fit.share_undefined,
@@ -197,6 +202,7 @@ class _Writer:
                 {"value": region.value, "lower": region.lower, "upper": region.upper, "rows": region.n_rows}
                 for region in fit.regions
             ],
+            "amended": {name: write_amended(amended) for name, amended in fit.amended.items()},
             "mean_indices": fit.mean_indices,
             "untied_response": continuous.upper.sample.response if self.rows else None,
             "above_median": self._half(continuous.upper),

@@ -1,4 +1,4 @@
-"""Read format 2 into today's objects."""
+"""Read format 3 into today's objects."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -23,6 +23,7 @@ from xqcvx.data.ties import Rounding
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Summary
 from xqcvx.inference.curves import CurveErrors
+from xqcvx.inference.extremal import SimulatedErrors
 from xqcvx.models import tail
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.weissman import Ladder, PooledErrors, WeissmanFit
@@ -31,6 +32,7 @@ from xqcvx.smoothing.quantile_curve import Path, QuantileCurve
 from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method, SmoothingTuning
+from xqcvx.storage.amendments import read_amended
 from xqcvx.storage.values import decode
 
 Record = dict[str, Any]
@@ -135,15 +137,25 @@ class _Reader:
         return ShrunkCurve(*self._curve(record, link), *_pick(record, "precision", "dispersion", "prior_variance"))
 
     def quantile(self, record: Record) -> QuantileFit:
-        curve = self._quantile_curve(record["curve"])
-        return QuantileFit(self.sample, _rule(record["smoothing"]), curve, _errors(record["errors"]))
+        errors, draws = _errors(record["errors"]), record["simulated_errors"]
+        return QuantileFit(
+            self.sample,
+            _rule(record["smoothing"]),
+            self._quantile_curve(record["curve"]),
+            (errors, None if draws is None else SimulatedErrors(draws)) if errors else None,
+            record["amended"] and read_amended(record["amended"]),
+            tuple(map(self._quantile_curve, record["stated"])),
+        )
 
     def weissman(self, record: Record) -> WeissmanFit:
         ladder = Ladder(
             tuple(map(self._quantile_curve, record["rungs"])),
             self._quantile_curve(record["base"]),
             record["centre"] and self._quantile_curve(record["centre"]),
-            *_pick(record, "origin", "normalise", "rearrange"),
+            record["origin"],
+            record["normalise"],
+            record["rearrange"],
+            record["amended"] and read_amended(record["amended"]),
         )
         errors = record["errors"]
         return WeissmanFit(
@@ -171,6 +183,7 @@ class _Reader:
         regions = tuple(
             ConstantRegion(*_pick(r, "value", "lower", "upper", "rows")) for r in record["constant_regions"]
         )
+        amended = {name: read_amended(part) for name, part in record["amended"].items()}
         upper = lower = None
         if self.sample is not None:
             varying = varying_rows(regions, self.sample)
@@ -180,7 +193,9 @@ class _Reader:
         return tail.TailFit(
             self.sample,
             tail.Continuous(
-                self._half(record["above_median"], how, upper), self._half(record["below_median"], how, lower)
+                self._half(record["above_median"], how, upper),
+                self._half(record["below_median"], how, lower),
+                amended.get("spread"),
             ),
             floor
             and tail.PointMass(
@@ -193,6 +208,7 @@ class _Reader:
             regions,
             tuple(record["limits"]),
             record["mean_indices"],
+            amended,
         )
 
     def _half(self, record: Record, how: tail.TailMethod, sample: Sample | None) -> tail.Half:
