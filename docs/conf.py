@@ -10,7 +10,15 @@ import xqcvx
 
 ROOT = Path(__file__).resolve().parents[1]
 NAVIGATION = {
-    "Use": ["docs/guide", "docs/terms", "docs/diagnostics", "docs/command-line", "docs/files", "docs/saved-models"],
+    "Use": [
+        "docs/guide",
+        "docs/terms",
+        "docs/refits",
+        "docs/diagnostics",
+        "docs/command-line",
+        "docs/files",
+        "docs/saved-models",
+    ],
     "Notebooks": ["notebooks/*"],
     "Methods": ["docs/tailspline", "docs/method", "docs/departures", "docs/solvers"],
     "Evidence": ["docs/measurements", "paper_replication/README"],

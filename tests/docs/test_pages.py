@@ -46,7 +46,13 @@ def test_the_guide():
     for file in ("model.xqcvx", "shareable.xqcvx"):
         assert_array_equal(xqcvx.load(file).band(new).upper, model.band(new).upper)
     assert names["peak"].hour == 18
-    assert names["stated"].curve([9.0]).value == pytest.approx(8, abs=1e-4)
+    grid = names["grid"]
+    assert names["band"].binding == (0,) and names["band"].upper.max() == pytest.approx(9)
+    assert names["pinned"].predict([5.0]) == pytest.approx(8)
+    assert np.max(np.diff(names["gentle"].predict(grid)) / np.diff(grid)) == pytest.approx(0.2)
+    assert np.diff(names["apart"]).min() == pytest.approx(1.5)
+    assert (np.ptp(names["sparse"].coef_.reshape(5, 8), axis=1) > 1e-5).tolist() == [True] + [False] * 4
+    assert names["bounded"].predict_quantiles(names["data"][::100], [0.5]).max() == pytest.approx(6)
 
 
 @pytest.mark.parametrize("routing", [True, False])

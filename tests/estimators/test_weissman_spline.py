@@ -142,3 +142,25 @@ def test_normalised_index_and_its_standard_error_on_a_pareto_tail():
 def test_bad_settings_are_named(heavy_data, settings, message):
     with pytest.raises(ValueError, match=message):
         WeissmanSpline(0.99, **settings).fit(*heavy_data(50))
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize(
+    ("shift", "center", "named"), [(0, None, False), (-4, None, True), (100, None, True), (-4, "median", False)]
+)
+def test_the_summary_names_the_remedy_for_a_tail_that_is_not_pareto_about_zero(heavy_data, shift, center, named):
+    x, y = heavy_data(2000)
+    found = WeissmanSpline(0.999, n_segments=8, center=center).fit(x, y + shift).summary().warnings
+    assert any("not Pareto about zero" in w and "center='median', normalize=True" in w for w in found) == named
+
+
+@pytest.mark.usefixtures("quiet")
+def test_rows_repeated_in_groups_give_the_index_the_error_of_the_distinct_rows():
+    # Hill's index from k distinct excesses has the standard error index / sqrt(k).
+    ratios = []
+    for seed in range(5):
+        x, u = np.random.default_rng(seed).random((2, 1000)).repeat(4, axis=1)
+        model = WeissmanSpline(0.999, k=200, n_segments=4, normalize=True)
+        model.fit(x, (1 + x) * u**-0.3, groups=np.arange(4000) // 20)
+        ratios.append(model.tail_index_band([0.5]).std_error[0] / (model.pooled_index_ / np.sqrt(50)))
+    assert 0.8 < np.mean(ratios) < 1.3

@@ -65,7 +65,8 @@ class CvxpyModel:
         if self._posed.amended:
             restated = self._posed.amended.amendment.to_cvxpy(self._theta)
             terms, rules = [*terms, restated.penalty], rules + restated.constraints
-        stated = cp.Problem(cp.Minimize(terms[0] if len(terms) == 1 else cp.sum(cp.hstack(terms))), rules)
+        total = terms[0] if len(terms) == 1 else cp.sum(cp.hstack(terms))
+        stated = cp.Problem(cp.Minimize(total / self._divisor), rules)
         expressions.claim(stated.variables())
         return stated
 
@@ -75,7 +76,12 @@ class CvxpyModel:
 
         For TailSpline's other curves it is standardised.
         """
-        return self._objective_unit * self.problem.objective.expr
+        return self._objective_unit * self._divisor * self.problem.objective.expr
+
+    @property
+    def _divisor(self) -> float:
+        """One, unless the curve is so vast that the objective's coefficients would be beyond a solver's own scaling."""
+        return max(1.0, float(self._scales.max()) / 1e4)
 
     @property
     def _objective_unit(self) -> float:

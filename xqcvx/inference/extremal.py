@@ -35,13 +35,23 @@ _REACH, _WINDOW = 1.645, 0.3  # the skew is read this many standard errors out, 
 
 @dataclass(frozen=True)
 class SimulatedErrors:
-    """Each column of `draws` is a simulated fit's theta, less the true one."""
+    """Each column of `draws` is a simulated fit's theta, less the true one.
+
+    `threshold` is the theta of the pilot's curve. The truth lies beyond it, on the side that `sign` gives.
+    """
 
     draws: Array
+    threshold: Array
+    sign: float
+
+    def kept_beyond(self, truths: Array, estimate: Array, basis: Array) -> Array:
+        """Candidates for the true curve, one in each column, less any dip into the bulk of the data."""
+        least = np.minimum(self.sign * basis @ self.threshold, self.sign * estimate)
+        return self.sign * np.maximum(self.sign * truths, least[:, None])
 
     def linearised(self, estimate: Array, basis: Array) -> Linearised:
         """With the draws' median and their reach on either side. The truth lies the opposite way from the error."""
-        errors = basis @ self.draws
+        errors = estimate[:, None] - self.kept_beyond(estimate[:, None] - basis @ self.draws, estimate, basis)
         scores = ndtri(np.arange(1, errors.shape[1] + 1) / (errors.shape[1] + 1))
         windows = softmax(-(((scores - np.array([[-_REACH], [0], [_REACH]])) / _WINDOW) ** 2) / 2, axis=1)
         (low, middle, high), reach = windows @ np.sort(errors, axis=1).T, windows[2] @ scores
@@ -137,7 +147,7 @@ def simulate_errors(sample: Sample, curve: QuantileCurve, rule: Rule) -> Simulat
         normalisers.append(np.exp(-np.sqrt(pilot.effect) * _log_scale_error(rarity[1:][rarity[1:] > 0], rarity[0])))
     middle = np.median(errors, axis=0)[:, None]
     spread = tuning.extremal_widening * np.sqrt(pilot.effect) * np.array(normalisers)
-    return SimulatedErrors(middle + spread * (np.array(errors).T - middle))
+    return SimulatedErrors(middle + spread * (np.array(errors).T - middle), pilot.threshold[0], sign)
 
 
 def _log_scale_error(excesses: Array, rarity: float) -> float:

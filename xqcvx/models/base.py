@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -42,6 +42,10 @@ def refuse_dominated(sample: Sample) -> None:
             f"The weights are so uneven that the {len(sample):,} rows count as {sample.effective_size:.2g}, too few "
             "for a tail. Lower the largest weights, or use " + QUANTILE_SPLINE + "."
         )
+
+
+class Valued(Protocol):
+    def values(self, points: Array, target: Target) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Fit(ABC):
         """Whether plug-in bands come from `plausible` fits, and so allow for the user's constraints."""
         return False
 
-    def plausible(self) -> Sequence[Self]:
+    def plausible(self) -> Sequence[Valued]:
         """Draws from the plug-in error that meet those constraints."""
         raise NotImplementedError
 

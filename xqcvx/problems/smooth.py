@@ -43,7 +43,8 @@ class SmoothProblem:
         """Each loss's first and second derivative."""
         raise NotImplementedError
 
-    def cvxpy_loss(self, eta: Any) -> Any:
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
+        """The loss, and any constraints that define it. `near` is a guess at eta, which may improve the scaling."""
         raise NotImplementedError
 
     def objective(self, theta: Array) -> float:
@@ -60,9 +61,9 @@ class SmoothProblem:
         return 1 / np.sqrt(1 + self.ridge)
 
     def stated_near(self, theta: Array, expression: Any) -> Any:
-        return self.to_cvxpy(expression)[0]
+        return self.to_cvxpy(expression, self.columns @ theta)[0]
 
-    def to_cvxpy(self, theta: Any = None) -> tuple[Any, Any]:
+    def to_cvxpy(self, theta: Any = None, near: Array | None = None) -> tuple[Any, Any]:
         """The problem in cvxpy, and theta as an expression of its variable."""
         with GLOBAL_STATE:
             import cvxpy as cp
@@ -70,9 +71,9 @@ class SmoothProblem:
         if theta is None:
             theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
         b = cp.Variable(len(self.columns.transform), name="b")
-        objective = self.cvxpy_loss(self.columns.rows.to_csr() @ b)
+        objective, rules = self.cvxpy_loss(self.columns.rows.to_csr() @ b, near)
         objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))
-        return cp.Problem(cp.Minimize(objective), [b == self.columns.transform @ theta]), theta
+        return cp.Problem(cp.Minimize(objective), [b == self.columns.transform @ theta, *rules]), theta
 
     def certify(self, theta: Array, solver: str) -> Certificate:
         """The losses' slopes at theta are a dual point whose only gap is what the gradient leaves."""
@@ -106,18 +107,20 @@ class ScaleProblem(SmoothProblem):
         ratio = (1 + self.index) * t / (1 + self.index * t)
         return 1 - ratio, ratio / (1 + self.index * t)
 
-    def cvxpy_loss(self, eta: Any) -> Any:
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
         g, e, w = self.index, self.excess, self.weights
         loss = w @ eta
+        rules: list[Any] = []
         if (flat := np.abs(g) <= _EXPONENTIAL).any():
             loss += (w * e)[flat] @ cp.exp(-eta[flat])
         if (heavy := g > _EXPONENTIAL).any():
-            loss += (w[heavy] * (1 + 1 / g[heavy])) @ cp.logistic(np.log((g * e)[heavy]) - eta[heavy])
+            logarithm, rules = _logistic(np.log((g * e)[heavy]), eta[heavy], None if near is None else near[heavy])
+            loss += (w[heavy] * (1 + 1 / g[heavy])) @ logarithm
         if (short := g < -_EXPONENTIAL).any():
             loss += (w[short] * (1 + 1 / g[short])) @ cp.log(1 - cp.exp(np.log(-(g * e)[short]) - eta[short]))
-        return loss
+        return loss, rules
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,18 @@ class OccurrenceProblem(SmoothProblem):
         chance = expit(eta)
         return chance - self.events, chance * (1 - chance)
 
-    def cvxpy_loss(self, eta: Any) -> Any:
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
-        return self.weights @ (cp.logistic(eta) - cp.multiply(self.events, eta))
+        return self.weights @ (cp.logistic(eta) - cp.multiply(self.events, eta)), []
+
+
+def _logistic(offset: Array, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
+    """log(1 + exp(offset - eta)). Measured from its value `near` the solution, one vast excess does no harm."""
+    import cvxpy as cp
+
+    if near is None:
+        return cp.logistic(offset - eta), []
+    change, share = cp.Variable(len(offset), name="change"), expit(offset - near)
+    total = cp.multiply(1 - share, cp.exp(-change)) + cp.multiply(share, cp.exp(near - eta - change))
+    return np.logaddexp(0.0, offset - near) + change, [total <= 1]

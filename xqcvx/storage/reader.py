@@ -137,12 +137,14 @@ class _Reader:
         return ShrunkCurve(*self._curve(record, link), *_pick(record, "precision", "dispersion", "prior_variance"))
 
     def quantile(self, record: Record) -> QuantileFit:
-        errors, draws = _errors(record["errors"]), record["simulated_errors"]
+        errors, simulated = _errors(record["errors"]), record["simulated_errors"]
         return QuantileFit(
             self.sample,
             _rule(record["smoothing"]),
             self._quantile_curve(record["curve"]),
-            (errors, None if draws is None else SimulatedErrors(draws)) if errors else None,
+            (errors, simulated and SimulatedErrors(*_pick(simulated, "draws", "threshold", "sign")))
+            if errors
+            else None,
             record["amended"] and read_amended(record["amended"]),
             tuple(map(self._quantile_curve, record["stated"])),
         )

@@ -146,12 +146,14 @@ class _Writer:
         return self._curve(curve, link) | prior
 
     def quantile(self, fit: QuantileFit) -> Record:
+        simulated = fit.simulated if self.has_plug_in_bands else None
         return {
             "kind": "quantile",
             "smoothing": _rule(fit.rule),
             "curve": self._quantile_curve(fit.curve),
             "errors": _errors(fit.errors) if self.has_plug_in_bands else None,
-            "simulated_errors": fit.simulated.draws if self.has_plug_in_bands and fit.simulated else None,
+            "simulated_errors": simulated
+            and {"draws": simulated.draws, "threshold": simulated.threshold, "sign": simulated.sign},
             "amended": fit.amended and write_amended(fit.amended),
             "stated": [self._quantile_curve(curve) for curve in fit.stated],
         }

@@ -19,7 +19,7 @@ from xqcvx.inference.curves import CurveErrors, plug_in_errors
 from xqcvx.inference.extremal import SimulatedErrors, simulate_errors
 from xqcvx.inference.linearised import Linearised, Target, covariance_root
 from xqcvx.inference.plug_in import standard_setting
-from xqcvx.models.base import Fit, refuse_amended_theory, solver_facts
+from xqcvx.models.base import Fit, Valued, refuse_amended_theory, solver_facts
 from xqcvx.models.posed import Amended, Posed
 from xqcvx.models.quantile.joint import check_joint_size, ordered_problem, solve_ordered
 from xqcvx.problems.amendment import Amendment
@@ -122,7 +122,7 @@ class QuantileFit(Fit):
         if not self.amended:
             return simulate_errors(self.sample, self.curve, self.rule)
         free = self._free.simulated
-        return free and SimulatedErrors(free.draws + (self.curve.theta - self._free.curve.theta)[:, None])
+        return free and replace(free, draws=free.draws + (self.curve.theta - self._free.curve.theta)[:, None])
 
     def evaluate(self, points: Array, target: Target) -> Array:
         return self.at(1 - target.tail).curve.at(self.design.rows(points))
@@ -138,11 +138,11 @@ class QuantileFit(Fit):
     def projects_its_errors(self) -> bool:
         return self.n_constraints > 0 and len(self.stated) == 1
 
-    def plausible(self) -> Sequence[Self]:
+    def plausible(self) -> Sequence[Valued]:
         return self._projected
 
     @cached_property
-    def _projected(self) -> list[Self]:
+    def _projected(self) -> list["_Draw"]:
         """Each draw of the true curve, moved to the nearest that meets the constraints in its error's own metric."""
         assert self.amended is not None
         factor = self.errors.response[0] * self.errors.mixing[0, 0]
@@ -156,7 +156,7 @@ class QuantileFit(Fit):
         # The floor lets a constraint move any direction, however stiff.
         projection = Projection(self.amended.amendment, np.hstack([root, 1e-4 * root[0, 0] * np.eye(len(root))]), False)
         thetas = (projection.theta(self.curve.theta - error) for error in progress(errors, "band"))
-        return [type(self)(self.training, self.rule, replace(self.curve, theta=theta)) for theta in thetas]
+        return [_Draw(self.curve, self.simulated, theta) for theta in thetas]
 
     def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
         sample, method = self.sample.resampled(counts), self.rule.method
@@ -262,6 +262,20 @@ class QuantileFit(Fit):
             "objective": certificate.objective,
             **solver_facts([certificate]),
         }
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """A candidate for the truth behind a fitted `curve`."""
+
+    curve: QuantileCurve
+    simulated: SimulatedErrors | None
+    theta: Array
+
+    def values(self, points: Array, target: Target) -> Array:
+        basis = self.curve.design.rows(points) @ self.curve.design.transform
+        values = basis @ self.theta[:, None]
+        return (self.simulated.kept_beyond(values, basis @ self.curve.theta, basis) if self.simulated else values)[:, 0]
 
 
 def fit_quantile(
