@@ -1,7 +1,7 @@
 """Extreme conditional quantiles: how high can y get, given x?
 
-Start with `TailSpline`. `QuantileSpline` and `WeissmanSpline` are the estimators of Yoshida's paper
-(arXiv:1903.03242). The names in `__all__` are public, and every other module is internal.
+Start with `TailSpline`, or for annual maxima `MaximaSpline`. `QuantileSpline` and `WeissmanSpline` are the estimators
+of Yoshida's paper (arXiv:1903.03242). The names in `__all__` are public, and every other module is internal.
 """
 
 from importlib import import_module
@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from xqcvx.basis.linear import linear
     from xqcvx.basis.smooth import smooth
     from xqcvx.basis.surface import surface
+    from xqcvx.data.extremes import Extremes, annual_maxima, independent_peaks
     from xqcvx.estimators.loading import load
+    from xqcvx.estimators.maxima import MaximaSpline
     from xqcvx.estimators.quantile import QuantileSpline
     from xqcvx.estimators.tail import TailSpline
     from xqcvx.estimators.weissman import WeissmanSpline
@@ -34,12 +36,15 @@ __all__ = [
     "Certificate",
     "CrossCheck",
     "CvxpyModel",
+    "Extremes",
     "IndexTest",
     "LadderCheck",
+    "MaximaSpline",
     "QuantileSpline",
     "Summary",
     "TailSpline",
     "WeissmanSpline",
+    "annual_maxima",
     "asymptotics",
     "cross_check",
     "cyclic",
@@ -47,6 +52,7 @@ __all__ = [
     "exceptions",
     "factor",
     "files",
+    "independent_peaks",
     "linear",
     "load",
     "smooth",
@@ -63,11 +69,13 @@ _HOMES = {
     "IndexTest": "inference.index_test",
     "LadderCheck": "validation",
     "Summary": "fitted.results",
+    "MaximaSpline": "estimators.maxima",
     "QuantileSpline": "estimators.quantile",
     "TailSpline": "estimators.tail",
     "WeissmanSpline": "estimators.weissman",
     "cross_check": "validation",
     "load": "estimators.loading",
+    **dict.fromkeys(("Extremes", "annual_maxima", "independent_peaks"), "data.extremes"),
     **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth", "surface")},
 }
 

@@ -58,7 +58,7 @@ class DependenceWarning(XqcvxWarning):
 
 
 class ApproximationWarning(XqcvxWarning):
-    """An iteration stopped short: IRLS over 0.1% above the minimum, or a tail index before it converged."""
+    """An iteration stopped short: IRLS over 0.1% above the minimum, or a likelihood's search before it converged."""
 
 
 class SolverError(RuntimeError):

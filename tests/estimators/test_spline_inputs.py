@@ -137,7 +137,7 @@ X, Y = np.arange(50.0), np.arange(50.0) % 7 + 1
         ({"X": np.r_[X[1:], np.nan]}, r"X column 'x' has 1 NaN or infinite.*position 49; drop"),
         ({"X": np.r_[np.inf, X[1:]]}, r"X column 'x' has 1 NaN or infinite.*drop"),
         ({"X": np.ma.masked_greater(X, 47)}, r"X column 'x' has 2 missing.*drop"),
-        ({"X": 0 * X}, r"X is constant.*pass a covariate that varies"),
+        ({"X": 0 * X}, r"X is constant.*pass one that varies"),
         ({"X": X.reshape(5, 5, 2)}, r"X must have one or two dimensions"),
         ({"X": [], "y": []}, r"X has 0 sample"),
         ({"X": X[:2], "y": Y[:2]}, r"X has 2 sample.*at least 3"),

@@ -181,22 +181,33 @@ def test_a_band_stays_within_the_constraints(capped, options):
     band = capped.band([3.1, *GRID], **options)
     assert band.allows_for_constraints and band.binding == (0, 1)
     assert_allclose([band.lower[0], band.upper[0]], 5.0, atol=1e-5)
-    assert band.upper.max() < 7.5 + (0.3 if "simultaneous" in options else 1e-6)
+    assert band.upper.max() < 7.5 + 1e-6
     assert (band.upper - band.lower).max() > 0.5
 
 
-def test_a_constraint_that_is_far_from_binding_leaves_the_band_about_as_it_was(heavy_data):
+def test_a_constraint_that_is_far_from_binding_leaves_the_band_as_it_was(heavy_data):
     model = QuantileSpline(0.8, knots=KNOTS).fit(*heavy_data(600))
     stated, free = model.to_cvxpy(), model.band(GRID)
     band = stated.refit([stated.curve(GRID) <= 100]).band(GRID)
     assert (band.binding, free.allows_for_constraints) == ((), None)
-    assert np.abs([band.lower - free.lower, band.upper - free.upper] / (free.upper - free.lower)).max() < 0.15
+    assert_allclose([band.lower, band.upper], [free.lower, free.upper], rtol=1e-5)
 
 
-def test_the_quick_projection_is_the_conic_one(heavy_data):
+def test_a_known_value_gives_the_normal_law_conditioned_on_it(heavy_data):
+    model = QuantileSpline(0.8, terms=linear(0)).fit(*heavy_data(600))
+    stated, free = model.to_cvxpy(), model.band([3.0, 4.5, 6.0])
+    # On a line, three variances give the covariance of the ends.
+    first, middle, last = free.std_error**2
+    covariance = 2 * middle - (first + last) / 2
+    band = stated.refit([stated.curve([3.0]) == free.estimate[0] + 0.1]).band([6.0])
+    centre, reach = free.estimate[2] + 0.1 * covariance / first, 1.96 * np.sqrt(last - covariance**2 / first)
+    assert_allclose([band.lower[0], band.upper[0]], [centre - reach, centre + reach], atol=3e-3 * reach)
+
+
+def test_the_quick_search_is_the_conic_one(heavy_data):
     stated = QuantileSpline(0.98, knots=KNOTS).fit(*heavy_data(400)).to_cvxpy()
     quick, conic = (stated.refit([size(stated.curve(GRID)) <= 8]).band(GRID) for size in (lambda s: s, cp.max))
-    assert_allclose([quick.lower, quick.upper], [conic.lower, conic.upper], atol=2e-3)
+    assert_allclose([quick.lower, quick.upper], [conic.lower, conic.upper], atol=0.01)
 
 
 def test_it_saves_and_copies_with_its_constraints(capped, tmp_path):

@@ -7,16 +7,21 @@ from typing import Any, NamedTuple, NoReturn
 
 from xqcvx import __version__
 
-_MAY_START_WITH_A_DASH = ("--na", "--exceed")
+_MAY_START_WITH_A_DASH = ("--na", "--exceed", "--period-of", "--peak-threshold")
+_EXTRAPOLATING = "tail", "weissman", "maxima"
 _METHODS_OF = {
-    **dict.fromkeys(("threshold", "interactions", "transform", "predictive"), ("tail",)),
+    **dict.fromkeys(("threshold", "interactions", "transform"), ("tail",)),
+    **dict.fromkeys(("annual_maxima", "scale", "no_prior"), ("maxima",)),
+    **dict.fromkeys(("lam", "penalty"), ("tail", "weissman", "quantile")),
+    "predictive": ("tail", "maxima"),
     "k": ("weissman",),
     "center": ("weissman",),
     "normalize": ("weissman",),
-    **dict.fromkeys(("index", "return_period", "exceed", "shortfall", "per_year"), ("tail", "weissman")),
+    **dict.fromkeys(("peaks", "peak_list"), ("tail", "weissman")),
+    **dict.fromkeys(("index", "return_period", "period_of", "exceed", "shortfall", "per_year"), _EXTRAPOLATING),
 }
 _PREDICTIVE = "add the level that new observations pass at the stated rate, allowing for the estimate's error"
-_INDICES = {"tail": ("smooth", "constant"), "weissman": ("pooled", "local")}
+_INDICES = {"tail": ("smooth", "constant"), "weissman": ("pooled", "local"), "maxima": ("constant", "smooth")}
 
 
 class UsageError(ValueError):
@@ -82,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", default="xqcvx-demo", metavar="DIR", help="folder to write (default: %(default)s)")
     demo.add_argument("--seed", type=_whole(0), default=0, help="another number draws another sample (default: 0)")
 
-    usage = "%(prog)s FILE --x COLUMN --y COLUMN --quantile LEVEL [--out DIR] [options]"
+    usage = "%(prog)s FILE --y COLUMN [--x COLUMN] [--quantile LEVEL] [--out DIR] [options]"
     fit = command("fit", "fit a file, and write the curve, a figure and a report", usage=usage)
     _add_fit(fit)
     _add_reading(fit)
@@ -114,10 +119,22 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     text = "a smooth effect of two columns together; write a cyclic one as COLUMN:PERIOD; repeats"
     add("--surface", const="surface", metavar=("COLUMN", "COLUMN"), help=text, **pairs)
     add("--x-by", const="by", metavar=("COLUMN", "FACTOR"), help="a curve for each level; repeats", **pairs)
-    text = "such as 0.999; below 0.5 for the lower tail; repeats"
-    add("--quantile", type=_level, required=True, action="append", metavar="LEVEL", help=text)
-    text = "tail (default) suits any tail; weissman is the paper's; quantile does not extrapolate"
-    add("--method", choices=("tail", "weissman", "quantile"), default="tail", help=text)
+    text = "below 0.5 for the lower tail; repeats (default: 0.999; 0.99 for maxima, peaks or --method quantile)"
+    add("--quantile", type=_level, action="append", metavar="LEVEL", help=text)
+    text = "tail (default) suits any tail; maxima is for annual maxima; weissman is the paper's; quantile does not extrapolate"
+    add("--method", choices=("tail", "maxima", "weissman", "quantile"), help=text)
+
+    record = fit.add_argument_group("from a series to maxima or events", "These need --date, or a column called date.")
+    add = record.add_mutually_exclusive_group().add_argument
+    add("--annual-maxima", action="store_true", help="fit each year's maximum (or minimum), by --method maxima")
+    add("--peaks", metavar="GAP", help="fit the peaks that lie this far apart, such as 3d or 12h")
+    text = "the file lists peaks already; give the record's length if the dates do not show it"
+    add("--peak-list", nargs="?", const=True, type=_positive, metavar="YEARS", help=text)
+    add = record.add_argument
+    add("--year-start", type=_month, metavar="MONTH", help="such as 10 for a water year (default: 1)")
+    add("--least-share", type=_share, metavar="SHARE", help="of a year that must be recorded (default: 0.85)")
+    add("--peak-threshold", type=_number, metavar="VALUE", help="peaks must pass it (default: the median)")
+    add("--series", metavar="COLUMN", help="labels that tell several records in the file apart, such as stations")
 
     rows = fit.add_argument_group("rows")
     add = rows.add_mutually_exclusive_group().add_argument
@@ -127,6 +144,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("further answers").add_argument
     add("--return-period", type=_positive, action="append", metavar="YEARS", help="return levels; repeats")
+    add("--period-of", type=_number, action="append", metavar="VALUE", help="its return period; repeats")
     add("--per-year", type=_positive, metavar="N", help="observations in a year (or its recorded season) without gaps")
     add("--exceed", type=_number, action="append", metavar="VALUE", help="the probability of passing it; repeats")
     add("--shortfall", action="store_true", help="the mean of y beyond each quantile")
@@ -141,12 +159,16 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model options").add_argument
     add("--lam", type=_lam, help="smoothing: a number, auto (default), gacv or cv")
     add("--penalty", choices=("l2", "l1"), help="l1 allows kinks, and takes its band from the bootstrap")
-    add("--segments", type=_whole(1), metavar="K", help="spline segments a term (default: 40)")
+    add("--segments", type=_whole(1), metavar="K", help="spline segments a term (default: 40, or 12 for maxima)")
     add("--threshold", type=_level, action="append", metavar="LEVEL", help="tail: the threshold's level; repeats")
     add("--interactions", choices=("auto", "none"), help="tail: whether to seek pairs of --x columns (default: auto)")
     add("--transform", choices=("auto", "log", "none"), help="tail: log makes the effects multiply (default: auto)")
-    text = "tail: smooth (default) or constant; weissman: pooled (default) or local"
-    add("--index", choices=[name for names in _INDICES.values() for name in names], metavar="KIND", help=text)
+    text = (
+        "tail: smooth (default) or constant; maxima: constant (default) or smooth; weissman: pooled (default) or local"
+    )
+    add("--index", choices=("smooth", "constant", "pooled", "local"), metavar="KIND", help=text)
+    add("--scale", choices=("smooth", "constant"), help="maxima: whether the scale may vary (default: smooth)")
+    add("--no-prior", action="store_true", help="maxima: plain maximum likelihood")
     add("--k", type=_k, help="weissman: the number of levels, or stable")
     add("--center", choices=("median",), help="weissman: measure from the median curve, not from zero")
     add("--normalize", action="store_true", help="weissman: remove the Hill index's bias on a Pareto tail")
@@ -156,7 +178,7 @@ def _add_bands(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("bands").add_argument
     add("--confidence", type=_level, default=0.95, metavar="LEVEL", help="default: %(default)s")
     add("--simultaneous", action="store_true", help="a band that holds along the whole curve at once")
-    add("--band", choices=("plugin", "bootstrap", "printed"), default="plugin", help="default: %(default)s")
+    add("--band", choices=("plugin", "bootstrap", "profile", "printed"), default="plugin", help="default: %(default)s")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -175,14 +197,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_fit(args: argparse.Namespace) -> None:
-    if not args.terms:
-        raise UsageError("Name a covariate with --x, --cyclic, --linear, --factor, --surface or --x-by.")
+    args.terms, args.method = args.terms or [], args.method or ("maxima" if args.annual_maxima else "tail")
+    args.takes_extremes = bool(args.annual_maxima or args.peaks or args.peak_list)
+    args.quantile = args.quantile or [0.99 if args.takes_extremes or args.method in ("maxima", "quantile") else 0.999]
+    _check_record(args)
     if len(args.y) > 1:
         raise UsageError("--y was given more than once; fit one response at a time.")
     (args.y,) = args.y
     args.quantile = sorted(set(args.quantile))
     for name, methods in _METHODS_OF.items():
-        if getattr(args, name) and args.method not in methods:
+        if getattr(args, name) is not None and getattr(args, name) is not False and args.method not in methods:
             raise UsageError(f"--{name.replace('_', '-')} needs --method {' or '.join(methods)}.")
     if args.index and args.index not in _INDICES[args.method]:
         raise UsageError(f"With --method {args.method}, --index must be {' or '.join(_INDICES[args.method])}.")
@@ -193,11 +217,28 @@ def _check_fit(args: argparse.Namespace) -> None:
             "--quantile asks for both tails, but --method weissman, --return-period, --exceed and --shortfall "
             "work on one. Run once for each tail."
         )
-    if args.penalty == "l1" and (args.exceed or args.predictive):
-        flag = "--exceed" if args.exceed else "--predictive"
+    if args.penalty == "l1" and (args.exceed or args.predictive or args.period_of):
+        flag = "--exceed" if args.exceed else "--predictive" if args.predictive else "--period-of"
         raise UsageError(f"{flag} needs plug-in bands, which --penalty l1 lacks; use --penalty l2.")
-    if args.band == "printed" and (args.method == "tail" or len(term_parts(args)) > 1):
+    if args.band == "printed" and (args.method in ("tail", "maxima") or len(term_parts(args)) != 1):
         raise UsageError("--band printed is the paper's, for one --x with --method weissman or quantile.")
+    if args.band == "profile" and (args.method != "maxima" or args.simultaneous):
+        raise UsageError("--band profile needs --method maxima, and is not simultaneous.")
+
+
+def _check_record(args: argparse.Namespace) -> None:
+    needs = {"year_start": "annual_maxima", "least_share": "annual_maxima", "peak_threshold": "peaks"}
+    for name, needed in needs.items():
+        if getattr(args, name) is not None and not getattr(args, needed):
+            raise UsageError(f"--{name} needs --{needed}.".replace("_", "-"))
+    if args.series and not args.takes_extremes:
+        raise UsageError("--series needs --annual-maxima, --peaks or --peak-list.")
+    if args.takes_extremes and (args.per_year or args.weights):
+        raise UsageError(
+            "Maxima and peaks have their yearly rate from the record, and take no --per-year or --weights."
+        )
+    if min(args.quantile) < 0.5 < max(args.quantile) and (args.takes_extremes or args.period_of):
+        raise UsageError("--quantile asks for both tails, but maxima, peaks and --period-of work on one. Run twice.")
 
 
 def _number(text: str) -> float:
@@ -231,6 +272,18 @@ def _whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return convert
+
+
+def _month(text: str) -> int:
+    if (month := _whole(1)(text)) > 12:
+        raise argparse.ArgumentTypeError(f"must be a month from 1 to 12, not {text}")
+    return month
+
+
+def _share(text: str) -> float:
+    if not 0 <= (value := _number(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"must be from 0 to 1, not {text}")
+    return value
 
 
 def _k(text: str) -> int | str:

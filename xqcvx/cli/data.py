@@ -17,13 +17,15 @@ from xqcvx.basis.spline_term import SplineTerm
 from xqcvx.basis.surface import surface
 from xqcvx.basis.term import Term, Terms
 from xqcvx.cli.arguments import PairRequest, TermRequest, term_parts
+from xqcvx.cli.records import take_extremes
+from xqcvx.data.extremes import Extremes
 from xqcvx.data.layout import default_term
 from xqcvx.files import Kind, ReadOptions, Table, read_table
 
 
 @dataclass(frozen=True)
 class Data:
-    """The rows to fit, and an account of those that were dropped."""
+    """The rows to fit, and an account of those that were dropped. They are the `extremes` of the file's, if any."""
 
     X: pd.DataFrame
     y: pd.Series
@@ -34,6 +36,11 @@ class Data:
     rows_read: int
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    extremes: Extremes | None = None
+
+    @property
+    def covariates(self) -> pd.DataFrame | None:
+        return self.X if len(self.X.columns) else None
 
 
 def read_options(args: Namespace) -> ReadOptions:
@@ -46,7 +53,7 @@ def refuse_overwriting(target: str | os.PathLike[str], *sources: str) -> None:
 
 
 def read_data(args: Namespace) -> Data:
-    table = read_table(args.file, _wanted_columns(args), read_options(args))
+    table = _read(args)
     frame, names, dropped = table.frame, table.names, dict(table.dropped)
     groups = frame[names[args.groups]].to_numpy() if args.groups else _blocks(table, args.block)
     weights = None
@@ -62,6 +69,20 @@ def read_data(args: Namespace) -> Data:
             dropped["zero weight"] = int((~kept).sum())
             frame, weights, groups = frame[kept], weights[kept], None if groups is None else groups[kept]
 
+    extremes, date = (
+        None,
+        args.date or ("date" if _needs_dates(args) and table.kinds.get(names.get("date", "")) == "date" else None),
+    )
+    if args.takes_extremes:
+        extremes = take_extremes(
+            args, frame[names[args.y]], frame[names[date]] if date else None, frame.get(names.get(args.series))
+        )
+        rows = extremes.table["row"].to_numpy()
+        dropped[f"not {'a peak' if args.method != 'maxima' else 'a kept annual extreme'}"] = len(frame) - len(rows)
+        frame, groups = frame.iloc[rows], None if groups is None else groups[rows]
+        if groups is None and args.series and frame[names[args.series]].nunique() > 1:
+            groups = frame[names[args.series]].to_numpy()
+
     X = pd.DataFrame(index=frame.index)
     for request in term_parts(args):
         name = names[request.column]
@@ -69,10 +90,40 @@ def read_data(args: Namespace) -> Data:
             raise ValueError(f"Column {name!r} is both --y and a covariate. Name another covariate.")
         X[name] = _numeric_levels(frame[name]) if table.kinds[name] == "label" else table.zoned.get(name, frame[name])
     terms = [_term(request, table, args.method == "tail") for request in args.terms]
-    dated = [names[args.date]] if args.date else [name for name in X if table.kinds[name] == "date"]
+    dated = [names[date]] if date else [name for name in X if table.kinds[name] == "date"]
     dates = frame[dated[0]] if dated else None
     notes = tuple(note for note in table.notes if not note.startswith("Dropped "))
-    return Data(X, frame[names[args.y]], Terms(tuple(terms)), weights, groups, dates, table.rows_read, dropped, notes)
+    y, notes = frame[names[args.y]], notes + (extremes.notes if extremes else ())
+    if not terms and dates is not None:
+        y = y.set_axis(pd.DatetimeIndex(dates))  # how a model with no covariate learns its dates
+    dropped = {cause: count for cause, count in dropped.items() if count}
+    return Data(
+        X, y, Terms(tuple(terms)) if terms else None, weights, groups, dates, table.rows_read, dropped, notes, extremes
+    )
+
+
+def _needs_dates(args: Namespace) -> bool:
+    """Whether a column called date is looked for, if --date names none."""
+    if args.takes_extremes:
+        return not isinstance(args.peak_list, float)
+    return not args.terms and args.method != "quantile"
+
+
+def _read(args: Namespace) -> Table:
+    wanted, options = _wanted_columns(args), read_options(args)
+    if args.date or not _needs_dates(args):
+        return read_table(args.file, wanted, options)
+    # Standard input can be read only once, so it gets no second try.
+    if args.file == "-" and not args.takes_extremes:
+        return read_table(args.file, wanted, options)
+    try:
+        return read_table(args.file, wanted | {"date": "date"}, options)
+    except ValueError as error:
+        if args.takes_extremes and "no column 'date'" in str(error):
+            raise ValueError(f"Maxima and peaks need the rows' dates: name their column with --date. {error}") from None
+        if args.takes_extremes:
+            raise
+    return read_table(args.file, wanted, options)
 
 
 def _term(request: TermRequest | PairRequest, table: Table, searches: bool) -> Term:
@@ -97,7 +148,10 @@ def _wanted_columns(args: Namespace) -> dict[str, Kind]:
     roles: list[tuple[str | None, Kind]] = [(args.y, "number"), (args.weights, "number"), (args.date, "date")]
     roles += [(term.column, "date") for term in term_parts(args) if isinstance(term.period, str)]
     roles += [(term.column, "auto") for term in term_parts(args) if term.kind != "factor"]
-    roles += [(term.column, "label") for term in term_parts(args) if term.kind == "factor"] + [(args.groups, "label")]
+    roles += [(term.column, "label") for term in term_parts(args) if term.kind == "factor"] + [
+        (args.groups, "label"),
+        (args.series, "label"),
+    ]
     firsts: dict[str, Kind] = {}
     wanted: dict[str, Kind] = {}
     for name, kind in roles:

@@ -24,6 +24,8 @@ def run(args: Namespace, warned: list[str]) -> None:
     model = load(args.model)
     fitted = fitted_model(model)
     schema = fitted.schema
+    if not schema.has_covariates:
+        raise ValueError("This model has no covariate, so every row would get the answers in its report and curve.csv.")
     wanted: dict[str, Any] = {covariate.name: covariate.kind for covariate in schema.covariates}
     table = read_table(args.file, wanted, read_options(args), keep_incomplete=True)
     X = pd.DataFrame({name: table.frame[table.names[name]] for name in wanted})

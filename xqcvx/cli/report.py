@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -53,7 +54,11 @@ def page(
     levels = [f"{level:.10g}" for level in args.quantile]
     fitted = fitted_model(model)
     names = dict.fromkeys(covariate.name for covariate in fitted.schema.covariates)
-    title = f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {fitted.response.name}, given {_listed(names)}"
+    title = f"The {_listed(levels)} quantile{'s' * (len(levels) > 1)} of {fitted.response.name}"
+    if args.takes_extremes:
+        upper, lower = ("maxima", "minima") if args.method == "maxima" else ("peaks", "troughs")
+        title += f"'s {'annual ' * args.annual_maxima}{upper if fitted.level >= 0.5 else lower}"
+    title += f", given {_listed(names)}" * fitted.schema.has_covariates
     source = "standard input" if args.file == "-" else args.file
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warned)
     fit, *others = map(_section, sections)
@@ -87,12 +92,15 @@ def _titled(title: str, content: str) -> str:
 
 
 def _glossary(summary: Summary) -> str:
-    text = "edf is a term's effective degrees of freedom, and lam its smoothing parameter."
+    text = "edf is a term's effective degrees of freedom, and lam its smoothing parameter." * (len(summary.terms) > 0)
     if any("index" in name for name in summary.facts):
         text += (
             " The tail index is positive for a heavy tail, zero for an exponential one and negative for a bounded one."
         )
-    return f'<p class="files">{text} The relative gap bounds how far a solved problem is from its minimum.</p>'
+    text += " The relative gap bounds how far a solved problem is from its minimum." * (
+        "largest_relative_gap" in summary.facts
+    )
+    return f'<p class="files">{text}</p>'
 
 
 def _section(section: Section) -> str:
@@ -117,6 +125,8 @@ def _section(section: Section) -> str:
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
+    if value in (-math.inf, math.inf):
+        return "infinite"
     if value != value:
         return "undefined"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.10g}" if 0.99 < value < 1 else f"{value:.4g}"

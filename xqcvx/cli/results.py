@@ -23,11 +23,6 @@ from xqcvx.plots import style
 from xqcvx.plots.axis import axes_in_use
 from xqcvx.plots.curves import band_name, draw_along, draw_fit, plot_slice
 
-_CLUSTERING = (
-    "The period counts single observations: the T-year level is passed by one observation in T years on average. "
-    "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
-)
-
 
 @dataclass
 class Section:
@@ -102,39 +97,6 @@ def curve_section(
     return section
 
 
-def return_section(model: ExtrapolatingEstimator[Any], parts: list[Slice], args: Namespace, year: Year) -> Section:
-    per_year, dates, source = year
-    periods, name = sorted(set(args.return_period)), fitted_model(model).response.name
-    band = model.overall_return_level(periods, per_year=per_year, dates=dates, confidence=args.confidence)
-    overall = band.to_frame().assign(period_years=periods)[["period_years", *grids.RESULTS]]
-    conditional = grids.tabulate(
-        parts,
-        "period_years",
-        periods,
-        lambda X, period: model.return_level(X, period, per_year=per_year, confidence=args.confidence),
-    )
-    length = f"A year has {per_year:,.5g} observations. {source}"
-    text = [
-        f"The table has the overall levels, with x varying as it did in the data, and their "
-        f"{style.percent(args.confidence)} intervals. Under a trend they describe the record as a whole, not its end. "
-        "The figure has the conditional levels: what they would be if every observation of the year had that x.",
-        length,
-        _CLUSTERING,
-    ]
-    printed = [f"Return levels of {name} over all x, with {style.percent(args.confidence)} intervals"]
-    printed += [f"  {p:>8,.6g} years  {e:.4g}  ({low:.4g} to {high:.4g})" for p, e, low, high in overall.to_numpy()]
-    return Section(
-        "Return levels",
-        text,
-        _along(parts, conditional, name, "conditional {:,.6g}-year level", args.confidence),
-        overall,
-        {"return_levels.csv": overall, "conditional_return_levels.csv": conditional.to_frame(parts)},
-        [*printed, length, _CLUSTERING],
-        {"per_year": per_year, "return_levels": overall.to_dict("records")},
-        "Overall levels, for the whole record:",
-    )
-
-
 def exceedance_section(
     model: ExtrapolatingEstimator[Any], parts: list[Slice], rows: pd.DataFrame, args: Namespace
 ) -> Section:
@@ -145,7 +107,7 @@ def exceedance_section(
     text = f"The probability that one observation of {name} lies {side} the value, given x."
     if any((values[:, 0] == 0).any() for values in answer.values):
         text += " Zero means beyond the fitted end of a bounded tail: too small to estimate, not impossible."
-    figure = _along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
+    figure = figure_along(parts, answer, "probability", side + " {:.10g}", args.confidence, log=True)
     section = Section("Probability of exceeding", [text], figure, files={"exceedance.csv": answer.to_frame(parts)})
     spans = _spans(answer, lambda value: model.exceedance_probability(rows, value).estimate)
     section.printed = [f"Probability of {name} {side} {value:.10g}: {span}" for value, span in spans]
@@ -160,7 +122,7 @@ def shortfall_section(
     )
     name = fitted_model(model).response.name
     text = f"The mean of {name} beyond the quantile, given x. It is infinite where the tail index is 1 or more."
-    figure = _along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
+    figure = figure_along(parts, answer, name, "mean beyond the {:.10g} quantile", args.confidence)
     section = Section("Expected shortfall", [text], figure, files={"shortfall.csv": answer.to_frame(parts)})
     spans = _spans(answer, lambda level: model.expected_shortfall(rows, quantile=level).estimate)
     section.printed = [f"Mean of {name} beyond the {level:.10g} quantile: {span}" for level, span in spans]
@@ -183,7 +145,7 @@ def _spans(answer: Answer, at_rows: Callable[[float], Array]) -> Iterator[tuple[
         )
 
 
-def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
+def figure_along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: float, log: bool = False) -> bytes:
     drawn = [(part, values) for part, values in zip(parts, answer.values, strict=True) if part.is_drawn]
     figure, axes = style.panels(Figure(), len(drawn))
     for ax, (part, values) in zip(axes, drawn, strict=True):
@@ -194,7 +156,7 @@ def _along(parts: list[Slice], answer: Answer, y: str, name: str, confidence: fl
             with np.errstate(divide="ignore"):
                 logs = np.log10(np.where(values > 1e-9, values, 0.0))
             low, high = style.view_limits(_with_typical_limits(logs), logs) if np.isfinite(logs).any() else (-9.0, 0.0)
-            ax.set(yscale="log", ylim=(10**low, 10 ** min(high, 0.05)))
+            ax.set(yscale="log", ylim=(10**low, 10 ** (min(high, 0.05) if y == "probability" else high)))
         else:
             ax.set_ylim(style.view_limits(_with_typical_limits(values), values))
         for j, (key, triple) in enumerate(zip(answer.keys[::-1], values[::-1], strict=True)):
@@ -217,6 +179,10 @@ def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace, yea
         "intervals, the observed return levels follow the curve, and the share of exceedances stays within its "
         "limits along x. A few points fall outside pointwise limits by chance."
     )
+    if args.method == "maxima":
+        text = text.replace("excesses", "blocks").replace(
+            "the index is level within its intervals", "the residuals follow the Gumbel curve"
+        )
     figure = model.plot_diagnostics(
         confidence=args.confidence, per_year=year.per_year, dates=year.dates, figure=Figure()
     )
@@ -237,7 +203,7 @@ def index_section(model: ExtrapolatingEstimator[Any]) -> Section:
     p_value = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
     text = [
         f"There is {verdict}: {p_value}, from a score statistic of {test.statistic:.3g} on {test.df} degrees of "
-        f"freedom and {test.n_excesses:,} excesses.",
+        f"freedom and {test.n_excesses:,} {'maxima' if fitted_model(model).fit.blocks_a_year else 'excesses'}.",
         "This model uses one index for all x."
         if model.get_params()["index"] in ("pooled", "constant")
         else "This model lets the index vary, so nothing needs changing.",

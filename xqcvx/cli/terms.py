@@ -21,8 +21,13 @@ from xqcvx.plots.effects import draw_effects
 from xqcvx.plots.maps import draw_pair
 
 
+def _options(args: Namespace) -> BandOptions:
+    """A profile covers no difference between two rows, and would take too long for a map."""
+    return BandOptions(args.confidence, args.simultaneous, "plugin" if args.band == "profile" else args.band)
+
+
 def effects_section(model: FittedModel[Any], args: Namespace) -> Section:
-    tables = effects.partial_effects(model, BandOptions(args.confidence, args.simultaneous, args.band), 100)
+    tables = effects.partial_effects(model, _options(args), 100)
     frames: dict[str, list[pd.DataFrame]] = {}
     for j, block in enumerate(model.design.blocks):
         frame = _table(model, j, 100, tables[block.label][list(RESULTS)].to_numpy().T)
@@ -48,7 +53,7 @@ def maps_section(model: FittedModel[Any], args: Namespace) -> Section | None:
     if not terms:
         return None
     options, band = (
-        BandOptions(args.confidence, args.simultaneous, args.band),
+        _options(args),
         band_name(args.confidence, args.simultaneous),
     )
     is_map = [not pair_axes(model, j)[1].is_discrete for j in terms]

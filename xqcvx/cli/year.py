@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from xqcvx.data.calendar import PER_YEAR_TOLERANCE, Calendar
+from xqcvx.data.extremes import Extremes
 from xqcvx.exceptions import DataWarning, warn
 
 
@@ -17,15 +18,22 @@ class Year(NamedTuple):
     source: str
 
 
-def settle_year(args: Namespace, dates: pd.Series | None) -> Year:
-    given = args.per_year
+def settle_year(args: Namespace, dates: pd.Series | None, extremes: Extremes | None) -> Year:
+    if args.method == "quantile":
+        return Year(None, None, "")
+    if args.method == "maxima":
+        return Year(args.per_year or 1.0, None, "Each is the maximum of a block.")
+    if extremes:
+        return Year(extremes.per_year, None, "They are the peaks.")
+    given, is_needed = args.per_year, args.return_period or args.period_of
+    flag = "--return-period" if args.return_period else "--period-of"
     if dates is None:
-        if given is None and args.return_period:
-            raise ValueError("--return-period needs --date COLUMN, or --per-year (such as 365.25 for daily data).")
+        if given is None and is_needed:
+            raise ValueError(f"{flag} needs --date COLUMN, or --per-year (such as 365.25 for daily data).")
         return Year(given, None, "It was given by --per-year, and there are no dates to check it against.")
     calendar = Calendar.of(dates)
     if calendar.obstacle:
-        if given is None and args.return_period:
+        if given is None and is_needed:
             raise ValueError(
                 f"Column {dates.name!r} cannot tell how many observations make a year, as {calendar.obstacle}. "
                 "Pass --per-year."

@@ -54,6 +54,15 @@ class Calendar:
         return self._gaps_in_words if self.share_filled < _LEAST_FILLED else None
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether the dates keep a step, but fill too few to tell missing rows from those left out."""
+        return self.obstacle is not None and self.obstacle.startswith("the rows fill")
+
+    @property
+    def keeps_a_step(self) -> bool:
+        return self.obstacle is None or self.is_sparse
+
+    @property
     def _gaps_in_words(self) -> str:
         return (
             f"the rows fill only {self.share_filled:.0%} of the record's time steps. If the others were left out for "

@@ -26,6 +26,8 @@ class Column(NamedTuple):
 class Table:
     """The columns of X, each left as it came until a term asks for it."""
 
+    is_blank = False
+
     def __init__(self, X: Any) -> None:
         if sparse.issparse(X):
             raise TypeError("X is sparse, which is not supported; pass X.toarray().")
@@ -47,7 +49,9 @@ class Table:
                 array = unmasked(array)
             if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
                 array = np.asarray(X, dtype=object)  # keep the numbers in a list of mixed rows
-            if array.ndim > 2 or X is None:
+            if X is None:
+                raise ValueError("X is None, but the model was fitted with covariates; pass them.")
+            if array.ndim > 2:
                 raise ValueError(f"X must have one or two dimensions, not {array.ndim}; pass rows by columns.")
             array = array.reshape(-1, 1) if array.ndim < 2 else array
             self.columns, shape = list(array.T), array.shape
@@ -56,6 +60,13 @@ class Table:
         if shape[0] == 0:
             raise ValueError(f"X has 0 sample(s) (shape={shape}); pass at least one row.")
         self.n_rows = shape[0]
+
+    @classmethod
+    def blank(cls, n_rows: int) -> "Table":
+        """For a model with no covariate. One constant column, which the model leaves out, stands in."""
+        table = cls(np.zeros(n_rows))
+        table.is_blank = True
+        return table
 
     def position(self, column: str | int) -> int:
         if not isinstance(column, str):

@@ -87,7 +87,7 @@ def lay_out(table: Table, used: Any, terms: Sequence[Term], defaults: Term, mirr
             variables.append(
                 Variable(covariate.name, covariate.kind, values[used], warp and covariate.kind == "number")
             )
-        if flat := [variable.name for variable in variables if np.ptp(variable.values) == 0]:
+        if flat := [v.name for v in variables if np.ptp(v.values) == 0 and not table.is_blank]:
             constant += flat
             continue
         completed = term.completed(defaults)
@@ -95,7 +95,7 @@ def lay_out(table: Table, used: Any, terms: Sequence[Term], defaults: Term, mirr
     if not layout.blocks:
         raise ValueError(
             _messages.Message("X", "The covariate")
-            + f" is constant (column {constant[0]!r}), so there is no curve to fit; pass a covariate that varies."
+            + f" is constant (column {constant[0]!r}), so there is no curve to fit; pass one that varies, or none."
         )
     layout.notes += [
         Note(DataWarning, _messages.column(name) + " is constant and was dropped.") for name in dict.fromkeys(constant)
@@ -118,6 +118,10 @@ def requested_terms(table: Table, terms: Any) -> list[Term]:
     is_sum = isinstance(terms, Term | Terms | list | tuple) and all(isinstance(term, Term) for term in terms)
     if terms is not None and not is_sum:
         raise ValueError(f"terms must be a sum such as smooth('a') + factor('b'), not {terms!r}.")
+    if table.is_blank:
+        if terms is not None and list(terms):
+            raise ValueError("terms needs covariates, and X is None; pass X, or leave terms out.")
+        return [optional(Factor(0))]
     count = len(table.columns if terms is None else list(terms))
     if count > MAX_TERMS or (count == 0 and not isinstance(terms, Terms)):
         raise ValueError(f"The model has {count:,} terms; name from 1 to {MAX_TERMS}.")

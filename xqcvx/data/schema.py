@@ -90,11 +90,17 @@ class Schema:
         """A data frame made from a bare array has only numbers for names."""
         return self.names is not None and not all(name.isdigit() for name in self.names)
 
+    @property
+    def has_covariates(self) -> bool:
+        return self.n_columns > 0
+
     def axes(self, margins: Sequence[Margin]) -> list[Axis]:
         return [axis_of(covariate, margin) for covariate, margin in zip(self.covariates, margins, strict=True)]
 
     def encode(self, X: Any, owner: str) -> list[Array]:
-        """Match by name when both sides have names, and else by position."""
+        """Match by name when both sides have names, and else by position. With no covariate, None is one row."""
+        if self.n_columns == 0:
+            return [np.zeros(1 if X is None else len(X))]
         table = Table(X)
         if table.names and self.names:
             positions = [table.position(covariate.name) for covariate in self.covariates]

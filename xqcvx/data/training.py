@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xqcvx._messages import TABLE, Note
 from xqcvx._types import Array
-from xqcvx.basis.design import build_design
+from xqcvx.basis.design import INTERCEPT, Design, build_design
 from xqcvx.basis.term import Term
-from xqcvx.data.arrays import index_mismatch
+from xqcvx.data.arrays import index_mismatch, unmasked
 from xqcvx.data.calendar import Calendar
 from xqcvx.data.columns import Table
 from xqcvx.data.groups import read_groups
@@ -39,6 +40,11 @@ class Training:
     notes: tuple[Note, ...]
     searched: bool = False
 
+    def design_of(self, terms: Sequence[Term]) -> Design:
+        """The intercept, and those of these terms that were laid out."""
+        design = self.sample.design
+        return design.select(np.isin(design.owner, [INTERCEPT, *(j for j, t in enumerate(self.terms) if t in terms)]))
+
     @property
     def limits(self) -> tuple[float, float]:
         """Of the standardised response: zero on one side, if y is never negative.
@@ -53,7 +59,10 @@ class Training:
 
 @dataclass(frozen=True)
 class Records:
-    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`."""
+    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`.
+
+    With no covariate, the `dates` are y's index if that holds any.
+    """
 
     table: Table
     used: Any
@@ -62,10 +71,11 @@ class Records:
     groups: Array | None
     response: Response
     notes: tuple[Note, ...]
+    dates: Any = None
 
     @classmethod
     def of(cls, X: Any, y: Any, sample_weight: Any, groups: Any, lower_tail: bool) -> "Records":
-        table = Table(X)
+        table = Table(X) if X is not None or y is None else Table.blank(len(np.atleast_1d(unmasked(y))))
         if table.n_rows > MAX_ROWS:
             raise ValueError(f"X has {table.n_rows:,} rows and the limit is {MAX_ROWS:,}; fit a subsample.")
         values, weights = read_response(y, table.n_rows), read_weights(sample_weight, table.n_rows)
@@ -77,9 +87,9 @@ class Records:
         notes = [Note(DataWarning, mismatch)] if mismatch else []
         codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
         response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
-        return cls(
-            table, used, response.to_standard(values), weights / response.mean_weight, codes, response, tuple(notes)
-        )
+        index, standard = getattr(y, "index", None), (response.to_standard(values), weights / response.mean_weight)
+        dates = index if table.is_blank and isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
+        return cls(table, used, *standard, codes, response, tuple(notes), dates)
 
     def training(self, terms: Sequence[Term], defaults: Term, warp: bool = False) -> Training:
         """`defaults` carries the estimator's spline settings. With `warp`, skewed covariates may be spread out."""
@@ -92,10 +102,12 @@ class Records:
         places = find_places(design, points)
         groups = places if self.groups is None else self.groups
         sample = Sample(design, points, self.values, self.weights, groups).with_rows(rows)
-        schema = Schema(tuple(table.names) if table.names else None, len(table.columns), tuple(layout.covariates))
+        n_columns = 0 if table.is_blank else len(table.columns)
+        schema = Schema(tuple(table.names) if table.names else None, n_columns, tuple(layout.covariates))
         notes += () if places is None else tuple(place_notes(places, self.groups))
-        dates = (Calendar.of(table.columns[c.position], self.used) for c in schema.covariates if c.kind == "date")
-        return Training(tuple(layout.terms), schema, self.response, sample, next(dates, None), notes)
+        dates = next((table.columns[c.position] for c in schema.covariates if c.kind == "date"), self.dates)
+        calendar = None if dates is None else Calendar.of(dates, self.used)
+        return Training(tuple(layout.terms), schema, self.response, sample, calendar, notes)
 
     def reconsidered(self, first: Training, terms: Sequence[Term], defaults: Term, searched: bool) -> Training:
         """With the terms that a look at `first` chose. What that had to drop is still reported."""

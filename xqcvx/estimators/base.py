@@ -67,8 +67,9 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
 
         Parameters
         ----------
-        X : array-like or data frame
-            The covariates: a vector, a matrix, or a pandas or polars object of numbers, dates or labels.
+        X : array-like, data frame or None
+            The covariates: a vector, a matrix, or a pandas or polars object of numbers, dates or labels. With None
+            there are none: every method then takes None for one row, and a date index of y gives the rows' dates.
         y : array-like of shape (n_rows,)
             The response.
         sample_weight : array-like of shape (n_rows,), optional
@@ -230,7 +231,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         float
             The `d2_pinball_score` of scikit-learn at the model's level, or NaN if any prediction is.
         """
-        predicted = self.predict(X)
+        predicted = self.predict(y if X is None and not self._model.schema.has_covariates else X)
         values, weights = read_response(y, len(predicted), False), read_weights(sample_weight, len(predicted))
         warn_of_index_mismatch(X=X, y=y, sample_weight=sample_weight)
         if np.isnan(predicted).any():
@@ -259,8 +260,9 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
             The band's level.
         simultaneous : bool, default False
             Whether the band holds at all the rows of X at once.
-        method : {"plugin", "printed", "bootstrap"}, default "plugin"
-            The corrected asymptotic formulas; the paper's own, which do not cover TailSpline; or refits.
+        method : {"plugin", "printed", "bootstrap", "profile"}, default "plugin"
+            The corrected asymptotic formulas; the paper's own, for its estimators; refits; or for MaximaSpline the
+            profile likelihood.
             Under the l1 penalty the bootstrap replaces "plugin", with a warning.
         quantile : float, optional
             A level other than the model's.
@@ -319,6 +321,8 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the data, the curve and its band along one term, with the others at typical values.
+
+        With no covariate it draws the return levels.
 
         Parameters
         ----------

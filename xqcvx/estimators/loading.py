@@ -5,12 +5,13 @@ from typing import Any
 
 from xqcvx import storage
 from xqcvx.estimators.base import SplineEstimator, holding
+from xqcvx.estimators.maxima import MaximaSpline
 from xqcvx.estimators.quantile import QuantileSpline
 from xqcvx.estimators.tail import TailSpline
 from xqcvx.estimators.weissman import WeissmanSpline
 
 ESTIMATORS: dict[str, type[SplineEstimator[Any]]] = {
-    kind.__name__: kind for kind in (QuantileSpline, TailSpline, WeissmanSpline)
+    kind.__name__: kind for kind in (MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline)
 }
 
 
@@ -24,7 +25,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    QuantileSpline, TailSpline or WeissmanSpline
+    MaximaSpline, QuantileSpline, TailSpline or WeissmanSpline
         The fitted estimator.
 
     Raises

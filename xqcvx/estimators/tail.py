@@ -1,20 +1,18 @@
 """TailSpline: the recommended estimator, for any tail."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xqcvx._messages import THRESHOLD, Note
-from xqcvx._types import Array
 from xqcvx.basis.optional import optional
 from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Terms
 from xqcvx.data.checks import check_choice, check_level
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
-from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
+from xqcvx.estimators.predictive import PredictiveEstimator
 from xqcvx.models.tail import (
     SearchTuning,
     TailFit,
@@ -31,7 +29,7 @@ _MOST_THRESHOLDS = 10
 _OFF = (None, "none", False)
 
 
-class TailSpline(ExtrapolatingEstimator[TailFit]):
+class TailSpline(PredictiveEstimator[TailFit]):
     """Extreme quantile curves for heavy, light and bounded tails, with nothing to tune.
 
     It fits the median and the spread to all the data, then several thresholds that borrow their shape from those,
@@ -173,45 +171,6 @@ class TailSpline(ExtrapolatingEstimator[TailFit]):
         limits = training.limits if transform else (-np.inf, np.inf)
         fit = TailFit.fit(training.sample, how, self._tails(), limits, self.n_jobs)
         return training, fit, list(fit_notes(fit, records.response))
-
-    def predict(self, X: Any, *, predictive: bool = False) -> Array:
-        """Estimate the quantile at each row.
-
-        Outside the range of x the curve continues linearly, with a warning.
-
-        Parameters
-        ----------
-        X : array-like or data frame
-            The covariates. Columns are matched by name if both this and the training X have names.
-        predictive : bool, default False
-            Give the level that a new observation passes at the stated rate, with the error of the estimate
-            averaged in. Use it to set a limit: the estimate itself is passed more often than its level says.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The quantile at the model's level.
-        """
-        return self._model.predict(X, predictive)
-
-    def predict_quantiles(self, X: Any, quantiles: Sequence[float], *, predictive: bool = False) -> Array:
-        """Estimate several quantiles at each row, without crossing.
-
-        Parameters
-        ----------
-        X : array-like or data frame
-            The covariates.
-        quantiles : sequence of float
-            The levels, in any order.
-        predictive : bool, default False
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_levels)
-            The levels in the order given.
-        """
-        return self._model.predict_quantiles(X, quantiles, predictive)
 
     @property
     def terms_(self) -> Terms:

@@ -6,15 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from xqcvx._messages import Message
+from xqcvx._messages import PLUG_IN, Message
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import distinct_rows
 from xqcvx.data.checks import check_choice, check_count, check_level, check_random_state
-from xqcvx.exceptions import UndefinedResultWarning, XqcvxWarning, warn
+from xqcvx.exceptions import ApproximationWarning, UndefinedResultWarning, XqcvxWarning, warn
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
-from xqcvx.inference.bands import Limits, bootstrap_draws, percentile_limits, plug_in_limits
+from xqcvx.inference.bands import (
+    Limits,
+    bootstrap_draws,
+    critical_value,
+    limits_of,
+    percentile_limits,
+    plug_in_limits,
+    pointwise_critical,
+)
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
@@ -30,7 +38,9 @@ class BandOptions:
 
     def __post_init__(self) -> None:
         check_level(self.confidence, "confidence")
-        check_choice(self.method, "method", ("plugin", "printed", "bootstrap"))
+        check_choice(self.method, "method", ("plugin", "printed", "bootstrap", "profile"))
+        if self.method == "profile" and self.simultaneous:
+            raise ValueError("Profile intervals hold one at a time; for a simultaneous band use " + PLUG_IN + ".")
         check_count(self.n_boot, "n_boot", 10)
 
 
@@ -43,7 +53,28 @@ def band(model: FittedModel[Fit], points: Array, target: Target, options: BandOp
         return model.fit.expansion(distinct[rows], target)
 
     found, method = limits(model, len(distinct), expand, lambda fit: fit.values(distinct, target), options)
+    if method == "profile":
+        found = _profiled(model, distinct, target, found, options.confidence)
     return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
+
+
+def _profiled(model: FittedModel[Fit], points: Array, target: Target, plug_in: Limits, confidence: float) -> Limits:
+    """Past the range of the data, the limits move from those at its edge as the plug-in ones do."""
+    critical, inside = (
+        critical_value(pointwise_critical(confidence), model.support.n_groups),
+        model.design.clamp(points),
+    )
+    with single_threaded():
+        lower, upper = model.fit.profile(inside, target, critical)
+        edge = limits_of(model.fit.expansion(inside, target), critical)
+    if (failed := np.isnan([lower, upper]) & np.isfinite(edge.std_error)).any():
+        message = f"The search for {failed.sum():,} profile limit(s) broke down, so those are the plug-in ones."
+        warn(message, ApproximationWarning)
+        lower, upper = np.where(failed, [edge.lower, edge.upper], [lower, upper])
+    if np.isinf([lower, upper]).any():
+        warn("Some profile limits are infinite: the record is too short to bound this level.", UndefinedResultWarning)
+    lower, upper = lower + plug_in.lower - edge.lower, upper + plug_in.upper - edge.upper
+    return plug_in._replace(lower=np.minimum(lower, plug_in.estimate), upper=np.maximum(upper, plug_in.estimate))
 
 
 def limits(
@@ -62,14 +93,11 @@ def limits(
     fit, n_groups = model.fit, model.support.n_groups
     with single_threaded():
         if expand and options.method != "bootstrap":
-            if not (plausible := fit.plausible() if options.method == "plugin" and fit.projects_its_errors else ()):
-                return plug_in_limits(expand, np.arange(count), n_groups, confidence, simultaneous), options.method
-            draws = np.array([evaluate(other) for other in plausible])
-        else:
-            fit.rows_for("The bootstrap")
-            draws = bootstrap_draws(
-                fit, evaluate, options.n_boot, check_random_state(options.random_state), options.n_jobs
-            )
+            found = plug_in_limits(expand, np.arange(count), n_groups, confidence, simultaneous)
+            is_constrained = options.method == "plugin" and fit.constrains_its_bands
+            return fit.within_constraints(evaluate, found) if is_constrained else found, options.method
+        fit.rows_for("The bootstrap")
+        draws = bootstrap_draws(fit, evaluate, options.n_boot, check_random_state(options.random_state), options.n_jobs)
         rule, walled = fit.tuning.percentile_rule, fit.n_constraints > 0
         found, lost = percentile_limits(evaluate(fit), draws, n_groups, confidence, simultaneous, rule, walled)
     if lost.any():
@@ -98,7 +126,7 @@ def about_constraints(fit: Fit, method: str) -> tuple[bool | None, tuple[int, ..
     """Whether a band by this method allows for the user's constraints, if there are any, and which of them bind."""
     if not fit.n_constraints:
         return None, ()
-    return method == "bootstrap" or (method == "plugin" and fit.projects_its_errors), fit.binding
+    return method == "bootstrap" or (method == "plugin" and fit.constrains_its_bands), fit.binding
 
 
 def shortfall(

@@ -4,7 +4,7 @@ All limits treat the fitted curves as known. The fit has seen the rows, so they 
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,16 @@ from xqcvx.data.sample import Sample
 from xqcvx.data.ties import untie
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.fitted.bands import BandOptions
-from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.probabilities import exceedance_logits
-from xqcvx.fitted.return_levels import calendar_of, observations_a_year, overall_quantiles, yearly_weights
+from xqcvx.fitted.return_levels import conditional_level, overall_quantiles
+from xqcvx.fitted.years import Model, Year, calendar_of, yearly_weights
 from xqcvx.inference.clustering import clustering
 from xqcvx.inference.linearised import Target
-from xqcvx.models.base import ExtrapolatingFit
 
 _MOST_EXCESSES = 5000
 _BLOCKS = 100
 _MOST_BINS, _EXPECTED_IN_BIN = 12, 10
 _RETURN_PERIODS, _RECORD_LENGTHS = 9, 5
-Model = FittedModel[ExtrapolatingFit]
 
 
 @dataclass(frozen=True)
@@ -75,9 +73,10 @@ class Excesses:
         return self.unequal_weights * np.interp(np.log(np.maximum(count, 1)), np.log(counts), ratios)
 
 
-def excesses(model: Model) -> Excesses:
+def excesses(model: Model, whole: bool = False) -> Excesses:
+    """Of where the modelled tail begins. With `whole`, a model of maxima has all its rows judged."""
     sample = model.fit.rows_for("Each diagnostic")
-    tail = min(model.fit.base_tail, _MOST_EXCESSES / len(sample))
+    tail = min(1 - 1e-12 if whole and model.fit.blocks_a_year else model.fit.base_tail, _MOST_EXCESSES / len(sample))
     untied = untie(sample.response, sample.points)
     with single_threaded():
         curve = model.values(sample.points, Target("quantile", np.full(len(sample), tail)))
@@ -190,25 +189,42 @@ class ReturnLevels:
 
 
 def return_levels(
-    model: Model, confidence: float = 0.95, per_year: float | None = None, dates: Any = None
+    model: Model,
+    confidence: float = 0.95,
+    per_year: float | None = None,
+    dates: Any = None,
+    longest: float = 0.0,
+    method: str = "plugin",
 ) -> ReturnLevels:
-    """The overall return level out to a few record lengths, and the levels that the record itself shows."""
+    """The overall return level out to a few record lengths or the `longest` period, and the record's own levels."""
     sample, calendar = model.fit.rows_for("Each diagnostic"), calendar_of(model, dates)
-    in_years = per_year is not None or (calendar is not None and not calendar.obstacle)
-    count, weights = observations_a_year(calendar, per_year) if in_years else 1.0, yearly_weights(model, calendar)
-    largest = min(model.fit.base_tail / 2, _MOST_EXCESSES / len(sample))
+    in_years = per_year is not None or model.fit.blocks_a_year or (calendar is not None and not calendar.obstacle)
+    count, weights = (
+        Year.of(model, calendar, per_year, False).count if in_years else 1.0,
+        yearly_weights(model, calendar),
+    )
+    largest = min(
+        1 - 0.5 / len(sample) if model.fit.blocks_a_year else model.fit.base_tail / 2, _MOST_EXCESSES / len(sample)
+    )
     order = np.argsort(-sample.response, kind="stable")
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     shown = shares <= largest
     observed = pd.DataFrame(
         {"period": 1 / (shares[shown] * count), "level": model.response.to_user(sample.response[order[shown]])}
     )
-    periods = np.geomspace(1 / largest, _RECORD_LENGTHS * len(sample), _RETURN_PERIODS) / count
+    # Even steps of a Gumbel variable, which crowd where the curve bends, just above one block.
+    steps = -np.log(-np.log1p(-np.array([largest, 1 / max(_RECORD_LENGTHS * len(sample), longest * count)])))
+    n_periods = _RETURN_PERIODS * (1 if model.schema.has_covariates else 5) + 6 * bool(model.fit.blocks_a_year)
+    periods = -1 / np.expm1(-np.exp(-np.linspace(steps[0], steps[1], n_periods))) / count
     try:
         with warnings.catch_warnings():
             # These periods are ours, not the user's.
             warnings.simplefilter("ignore", SparseTailWarning)
-            band = overall_quantiles(model, (1 / (periods * count)).tolist(), weights, BandOptions(confidence))
+            options = BandOptions(confidence, method=method)
+            if model.schema.has_covariates:
+                band = overall_quantiles(model, (1 / (periods * count)).tolist(), weights, options)
+            else:
+                band = conditional_level(replace(model, calendar=None), None, periods, count, False, options)
     except ValueError as error:
         return ReturnLevels(pd.DataFrame(), observed, count if in_years else None, text_of(error))
     return ReturnLevels(band.to_frame().assign(period=periods), observed, count if in_years else None)

@@ -57,7 +57,8 @@ def unsupported(model: FittedModel[Fit], pair: tuple[int, int], places: Array, m
 def partial_effects(model: FittedModel[Fit], options: BandOptions, n_points: int) -> dict[str, pd.DataFrame]:
     check_choice(options.method, "method", ("plugin", "bootstrap"))
     n_points = check_count(n_points, "n_points", 2)
-    return {block.label: _effect(model, j, options, n_points) for j, block in enumerate(model.design.blocks)}
+    blocks = model.design.blocks if model.schema.has_covariates else ()
+    return {block.label: _effect(model, j, options, n_points) for j, block in enumerate(blocks)}
 
 
 def _effect(model: FittedModel[Fit], term: int, options: BandOptions, n_points: int) -> pd.DataFrame:

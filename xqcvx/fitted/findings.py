@@ -8,7 +8,8 @@ import pandas as pd
 from xqcvx._messages import text_of
 from xqcvx._runtime import single_threaded
 from xqcvx.basis.cyclic import named_period
-from xqcvx.fitted.diagnostics import Excesses, Model, excesses, qq, rates
+from xqcvx.fitted.diagnostics import Excesses, excesses, qq, rates
+from xqcvx.fitted.years import Model
 from xqcvx.inference.stability import CLEAR_P_VALUE
 
 # A finding must be both unlikely by chance and large enough to matter.
@@ -25,10 +26,11 @@ def findings(model: Model) -> list[str]:
     with single_threaded():
         try:
             beyond = excesses(model)
+            whole = excesses(model, whole=True) if model.fit.blocks_a_year else beyond
         except _FAILURES as error:
             return ["The tail could not be checked: " + text_of(error)]
         checks = {
-            "the tail's shape": lambda: _shape_findings(beyond),
+            "the tail's shape": lambda: _shape_findings(whole),
             "the exceedance rates": lambda: _rate_findings(model, beyond),
             "the index's stability": lambda: model.fit.drift_findings(beyond.inflation, model.response),
         }
@@ -67,7 +69,7 @@ def _shape_findings(beyond: Excesses) -> Iterator[str]:
 
 
 def _rate_findings(model: Model, beyond: Excesses) -> Iterator[str]:
-    margins = dict.fromkeys(model.leaders)
+    margins = dict.fromkeys(model.leaders if model.schema.has_covariates else ())
     for j in margins:
         margin, covariate, table = model.design.margins[j], model.schema.covariates[j], rates(beyond, j)
         is_far = (table["rate"] / beyond.tail).clip(lower=1e-9).map(np.log).abs() > _LEAST_MISFIT

@@ -22,12 +22,18 @@ from xqcvx.models.base import ExtrapolatingFit
 _HAIR = 1e-9  # a value on a point mass is not exceeded by it
 
 
-def exceedance_probability(model: FittedModel[ExtrapolatingFit], X: Any, value: Any, options: BandOptions) -> Band:
+def paired(model: FittedModel[ExtrapolatingFit], X: Any, value: Any) -> tuple[Array, Array]:
+    """A point for each value. One row serves any number of values, and one value any number of rows."""
     points = model.points(X)
     values = as_numbers(np.ma.repeat(value, len(points)) if np.ndim(value) == 0 else value, "value")
-    if len(values) != len(points):
+    if len(points) not in (1, len(values)) or len(values) == 0:
         raise ValueError(f"X has {len(points):,} rows but value has {len(values):,}; pass one value, or one a row.")
     warn_of_index_mismatch(X=X, value=value)
+    return np.repeat(points, len(values) // len(points), axis=0), values
+
+
+def exceedance_probability(model: FittedModel[ExtrapolatingFit], X: Any, value: Any, options: BandOptions) -> Band:
+    points, values = paired(model, X, value)
     distinct, position = distinct_rows(np.column_stack([points, values]))
     estimate, low, high, method = _limits(model, distinct[:, :-1], model.response.to_standard(distinct[:, -1]), options)
     if (inside := estimate > model.fit.largest_tail(model.tail) * (1 + 1e-6)).any():

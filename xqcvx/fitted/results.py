@@ -8,7 +8,7 @@ import pandas as pd
 
 from xqcvx._types import Array
 
-_BAND_ARRAYS = ("estimate", "lower", "upper", "bias", "std_error")
+BAND_ARRAYS = ("estimate", "lower", "upper", "bias", "std_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Band:
     simultaneous : bool
         Whether the band holds at once at all the rows that it was asked for.
     method : str
-        How it was made: "plugin", "printed" or "bootstrap".
+        How it was made: "plugin", "printed", "bootstrap" or "profile".
     allows_for_constraints : bool or None
         For a model from `CvxpyModel.refit`, whether the limits use its constraints. If not, they are as wide as
         without them, and may pass them. None if there are no constraints.
@@ -60,7 +60,7 @@ class Band:
     binding: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in _BAND_ARRAYS:
+        for name in BAND_ARRAYS:
             getattr(self, name).setflags(write=False)
 
     def to_frame(self) -> pd.DataFrame:
@@ -69,9 +69,13 @@ class Band:
         Returns
         -------
         DataFrame
-            The columns `estimate`, `lower`, `upper`, `bias` and `std_error`.
+            The columns `estimate`, `lower`, `upper`, `bias` and `std_error`. Arrays with a column for each of several
+            periods are laid out row by row, and indexed by `row` and `column`.
         """
-        return pd.DataFrame({name: getattr(self, name) for name in _BAND_ARRAYS})
+        frame = pd.DataFrame({name: getattr(self, name).ravel() for name in BAND_ARRAYS})
+        if self.estimate.ndim == 2:
+            frame.index = pd.MultiIndex.from_product(map(range, self.estimate.shape), names=["row", "column"])
+        return frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,8 +125,9 @@ class Summary:
 
     def __str__(self) -> str:
         width = max(len(name) for name in self.facts) + 2
-        lines = [self.title, *(f"  {name:<{width}}{value}" for name, value in self._rows()), ""]
-        lines += ["  " + line for line in self.terms.map(_text).to_string(index=False).splitlines()]
+        lines = [self.title, *(f"  {name:<{width}}{value}" for name, value in self._rows())]
+        if len(self.terms):
+            lines += ["", *("  " + line for line in self.terms.map(_text).to_string(index=False).splitlines())]
         if self.warnings:
             lines += ["", "Warnings", *(f"  - {warning}" for warning in self.warnings)]
         return "\n".join(lines)
@@ -138,7 +143,7 @@ class Summary:
             A fragment of HTML, with all text escaped.
         """
         facts = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>" for k, v in self._rows())
-        terms = self.terms.map(_text).to_html(index=False, border=0, escape=True)
+        terms = self.terms.map(_text).to_html(index=False, border=0, escape=True) if len(self.terms) else ""
         items = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
         warnings = f"<p><strong>Warnings</strong></p><ul>{items}</ul>" if items else ""
         # The two classes keep notebooks from reading dollar signs as mathematics.

@@ -25,7 +25,9 @@ def summarise(model: FittedModel[Any]) -> Summary:
         labels = [block.label for block in model.design.blocks]
         lams = pd.Series(model.named_lams(), dtype=float).reindex(labels).replace(np.inf, np.nan).to_numpy()
         terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": lams})
-        if left_out := [model.schema.covariates[j].name for j in np.flatnonzero(~model.design.in_use)]:
+        if not model.schema.has_covariates:
+            terms = terms.iloc[:0]
+        elif left_out := [model.schema.covariates[j].name for j in np.flatnonzero(~model.design.in_use)]:
             facts["left_out"] = left_out
         if model.searched:
             facts["chosen_terms"] = [block.label for block in model.design.blocks if block.size] or ["none"]
@@ -39,6 +41,6 @@ def summarise(model: FittedModel[Any]) -> Summary:
 def _refit_facts(fit: Fit) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     if fit.n_constraints:
-        allows = "allows for them" if fit.projects_its_errors else "does not allow for them"
+        allows = "allows for them" if fit.constrains_its_bands else "does not allow for them"
         facts = {"constraints": fit.n_constraints, "binding": list(fit.binding) or ["none"], "plug_in_band": allows}
     return facts | ({"extra_penalty": "yes"} if any(a.amendment.has_penalty for a in fit.amendments) else {})

@@ -44,14 +44,11 @@ class SimulatedErrors:
     threshold: Array
     sign: float
 
-    def kept_beyond(self, truths: Array, estimate: Array, basis: Array) -> Array:
-        """Candidates for the true curve, one in each column, less any dip into the bulk of the data."""
-        least = np.minimum(self.sign * basis @ self.threshold, self.sign * estimate)
-        return self.sign * np.maximum(self.sign * truths, least[:, None])
-
     def linearised(self, estimate: Array, basis: Array) -> Linearised:
         """With the draws' median and their reach on either side. The truth lies the opposite way from the error."""
-        errors = estimate[:, None] - self.kept_beyond(estimate[:, None] - basis @ self.draws, estimate, basis)
+        # No error so large that the truth would lie in the bulk of the data.
+        room = np.maximum(self.sign * (estimate - basis @ self.threshold), 0.0)
+        errors = self.sign * np.minimum(self.sign * basis @ self.draws, room[:, None])
         scores = ndtri(np.arange(1, errors.shape[1] + 1) / (errors.shape[1] + 1))
         windows = softmax(-(((scores - np.array([[-_REACH], [0], [_REACH]])) / _WINDOW) ** 2) / 2, axis=1)
         (low, middle, high), reach = windows @ np.sort(errors, axis=1).T, windows[2] @ scores

@@ -71,12 +71,8 @@ def averaging_points(points: Array, weights: Array, heights: Array) -> tuple[Arr
     return np.vstack([kept for kept, _ in thinned]), np.concatenate(shares) / weights.sum()
 
 
-def overall_quantile(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
-    """The value exceeded with probability `tail` on average over the points, and each point's probability.
-
-    Its error is the average error of the conditional quantiles that pass through it, weighted by
-    the density there. The points and their shares are taken as known.
-    """
+def overall_value(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[float, Array]:
+    """The value exceeded with probability `tail` on average over the points, and each point's t there."""
     t = np.full(len(points), -logit(tail))
     conditional = fit.evaluate(points, Target("quantile", expit(-t)))
 
@@ -88,6 +84,18 @@ def overall_quantile(fit: Quantiles, points: Array, shares: Array, tail: float) 
     margin = 1e-6 * (1 + np.abs(conditional).max())
     value = brentq(surplus, conditional.min() - margin, conditional.max() + margin, xtol=1e-9, maxiter=1000)
     surplus(value)
+    return value, t
+
+
+def overall_quantile(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[Linearised, Array]:
+    """`overall_value` with its error, and each point's probability.
+
+    Its error is the average error of the conditional quantiles that pass through it, weighted by
+    the density there. The points and their shares are taken as known.
+    """
+    if len(points) == 1:
+        return fit.linearise(points, Target("quantile", np.array([tail]))), np.array([tail])
+    value, t = overall_value(fit, points, shares, tail)
     tails = expit(-t)
     live = np.flatnonzero(np.abs(t) < 30)
     rise = [fit.evaluate(points[live], Target("quantile", expit(-t[live] - h))) for h in (-0.01, 0.01)]

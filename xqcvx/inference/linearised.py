@@ -50,6 +50,9 @@ class Linearised:
         parts[2][rows, : other.loadings.shape[1]] = other.loadings[:, : self.loadings.shape[1]]
         return Linearised(*parts)
 
+    def times(self, sign: float) -> "Linearised":
+        return Linearised(sign * self.estimate, sign * self.bias, sign * self.loadings, sign * self.curvature)
+
     def combine(self, matrix: Array) -> "Linearised":
         """Linear combinations of the rows."""
         sizes = np.abs(matrix) * self.std_error

@@ -1,9 +1,9 @@
 """What every model provides. All of it is in standardised units, with the tail of interest the upper one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from xqcvx.data.schema import Schema
 from xqcvx.data.support import Support
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import shapes
+from xqcvx.inference.bands import Limits
 from xqcvx.inference.continuation import continued, continued_expansion
 from xqcvx.inference.index_test import IndexTest
 from xqcvx.inference.linearised import Linearised, Target
@@ -42,10 +43,6 @@ def refuse_dominated(sample: Sample) -> None:
             f"The weights are so uneven that the {len(sample):,} rows count as {sample.effective_size:.2g}, too few "
             "for a tail. Lower the largest weights, or use " + QUANTILE_SPLINE + "."
         )
-
-
-class Valued(Protocol):
-    def values(self, points: Array, target: Target) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -116,12 +113,12 @@ class Fit(ABC):
         return sum(amended.amendment.n_constraints for amended in self.amendments)
 
     @property
-    def projects_its_errors(self) -> bool:
-        """Whether plug-in bands come from `plausible` fits, and so allow for the user's constraints."""
+    def constrains_its_bands(self) -> bool:
+        """Whether plug-in bands allow for the user's constraints."""
         return False
 
-    def plausible(self) -> Sequence[Valued]:
-        """Draws from the plug-in error that meet those constraints."""
+    def within_constraints(self, evaluate: Callable[[Self], Array], free: Limits) -> Limits:
+        """From the plug-in limits of some answers, those that allow for the constraints."""
         raise NotImplementedError
 
     def values(self, points: Array, target: Target) -> Array:
@@ -136,12 +133,17 @@ class Fit(ABC):
         """The level that a new observation passes with probability `tail`, averaged over the estimate's error."""
         raise ValueError(
             "Predictive levels need a model of the whole distribution; use "
-            + Message("TailSpline", "a model fitted with --method tail")
+            + Message("TailSpline or MaximaSpline", "a model fitted with --method tail or maxima")
             + "."
         )
 
     def printed_expansion(self, points: Array, target: Target, response: Response) -> Linearised:
         raise ValueError("The printed band is the paper's, which does not cover this estimator; use " + PLUG_IN + ".")
+
+    def profile(self, points: Array, target: Target, critical: float) -> tuple[Array, Array]:
+        """The two values at which the root of the deviance is `critical`, at the nearest points in range."""
+        remedy = Message("MaximaSpline", "--method maxima")
+        raise ValueError("Profile intervals need the likelihood of " + remedy + "; use " + PLUG_IN + ".")
 
     def setting(self, response: Response) -> Setting:
         """The inputs of the paper's theorems, as this fit estimates them."""
@@ -240,9 +242,18 @@ class ExtrapolatingFit(Fit):
     def base_tail(self) -> float:
         """Where the modelled tail begins."""
 
-    @abstractmethod
+    @property
+    def blocks_a_year(self) -> float | None:
+        """If each row is the maximum of a block. Such a model has `residuals`, and no `index_path`."""
+        return None
+
+    def residuals(self) -> Array:
+        """Of the maxima, which are standard Gumbel if the model is right."""
+        raise NotImplementedError
+
     def index_path(self, inflation: Inflation, most: int | None = None, n_jobs: int | None = None) -> dict[str, Array]:
         """The index from more and more rows: columns with its "tail" probability, "tail_index" and "std_error"."""
+        raise NotImplementedError
 
     @abstractmethod
     def index_test(self) -> IndexTest: ...
@@ -251,8 +262,8 @@ class ExtrapolatingFit(Fit):
         """What the terms miss."""
         return iter(())
 
-    @abstractmethod
-    def drift_findings(self, inflation: Inflation, response: Response) -> Iterator[str]: ...
+    def drift_findings(self, inflation: Inflation, response: Response) -> Iterator[str]:
+        return iter(())
 
     @abstractmethod
     def assumption_findings(self, inflation: Inflation) -> Iterator[str]: ...

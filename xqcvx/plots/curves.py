@@ -16,6 +16,7 @@ from xqcvx.models.base import Fit
 from xqcvx.plots import style
 from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis, find_term, held_fixed, pair_axes, partners
 from xqcvx.plots.maps import describe_width, draw_pair
+from xqcvx.plots.return_levels import plot_return_levels
 
 _DRAWN_IN_FULL = 50_000
 _CELLS, _ROWS_IN_CELL = 300, 4
@@ -44,10 +45,12 @@ def plot_fit(
     With several terms the curve is a slice: `term` (a label, a column or a position) varies and the others
     stay at typical values. Each row is then drawn at its own distance from the curve.
     """
-    axis = find_axis(model, term)
     options = BandOptions(confidence, simultaneous, method, n_boot, random_state, n_jobs)
     n_points = check_count(n_points, "n_points", 2)
     levels = [model.level] if quantiles is None else sorted(set(check_levels(quantiles)))
+    if not model.schema.has_covariates:
+        return plot_return_levels(model, ax, options, levels)
+    axis = find_axis(model, term)
     if (pair := find_term(model, term)) is not None and len(model.design.margins_of(pair)) == 2:
         return _plot_pair(model, ax, pair, n_points, levels, options)
     return plot_slice(model, ax, axis, n_points, levels, options, data)

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from xqcvx._types import Array
 from xqcvx.data.checks import check_level
 from xqcvx.fitted import diagnostics
-from xqcvx.fitted.diagnostics import Model
+from xqcvx.fitted.years import Model
 from xqcvx.plots import style
 from xqcvx.plots.axis import TermAxis, axes_in_use, find_axis
+from xqcvx.plots.return_levels import draw_return_levels
 
 
 def plot_diagnostics(
@@ -30,20 +32,27 @@ def plot_diagnostics(
     covariate, return periods count observations.
     """
     confidence = check_level(confidence, "confidence")
-    along = axes_in_use(model) if term is None else [find_axis(model, term)]
+    along = axes_in_use(model) * model.schema.has_covariates if term is None else [find_axis(model, term)]
     excesses = diagnostics.excesses(model)
     levels = diagnostics.return_levels(model, confidence, per_year, dates)
     figure, (qq, stability, returns, *rates) = style.panels(figure, 3 + len(along))
-    _qq(qq, excesses, confidence)
-    plot_index_path(model, stability, confidence=confidence)
-    _return_levels(returns, levels, model.response.name, confidence)
+    if model.fit.blocks_a_year:
+        _qq(qq, diagnostics.excesses(model, whole=True), confidence)
+        _density(stability, model.fit.residuals())
+    else:
+        _qq(qq, excesses, confidence)
+        plot_index_path(model, stability, confidence=confidence)
+    draw_return_levels(returns, levels, model.response.name, confidence)
+    style.label(returns, title="Return levels" + ", over all x" * model.schema.has_covariates)
     for ax, axis in zip(rates, along, strict=True):
         _rates(ax, excesses, axis, confidence)
     return figure
 
 
 def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
-    style.label(ax, "exponential quantile", "standardised excess", f"Excesses beyond the {excesses.level:.4g} curve")
+    is_whole = excesses.tail > 0.999
+    title = "Every block against the model" if is_whole else f"Excesses beyond the {excesses.level:.4g} curve"
+    style.label(ax, "exponential quantile", "standardised " + ("value" if is_whole else "excess"), title)
     table = diagnostics.qq(excesses, confidence)
     if table.empty:
         style.empty(ax, "No row lies beyond the curve where it is defined.")
@@ -54,7 +63,14 @@ def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
     ax.fill_between(expected, table["lower"], table["upper"], color=style.BLUE, alpha=0.22, linewidth=0, label=name)
     ax.plot([0, expected.max()], [0, expected.max()], color=style.BLUE, linewidth=1.2, label="perfect fit")
     off = observed > top
-    ax.plot(expected[~off], observed[~off], "o", color=style.INK, markersize=2.5, label=f"{len(table):,} excesses")
+    ax.plot(
+        expected[~off],
+        observed[~off],
+        "o",
+        color=style.INK,
+        markersize=2.5,
+        label=f"{len(table):,} {'blocks' if is_whole else 'excesses'}",
+    )
     notes = [excesses.dependence]
     if off.any():
         ax.plot(expected[off], np.full(off.sum(), top), "^", color=style.ACCENT, **style.UNCLIPPED)
@@ -64,6 +80,15 @@ def _qq(ax: Axes, excesses: diagnostics.Excesses, confidence: float) -> None:
     ax.set(xlim=(0, None), ylim=(0, top))
     style.legend(ax, loc="upper left")
     style.footnote(ax, notes)
+
+
+def _density(ax: Axes, residuals: Array) -> None:
+    style.label(ax, "residual on the Gumbel scale", "density", "Residuals")
+    grid = np.linspace(min(residuals.min(), -2.0), max(residuals.max(), 5.0), 200)
+    bins = int(np.clip(np.sqrt(len(residuals)) * 1.3, 6, 40))
+    ax.hist(residuals, bins, density=True, color=style.GREY, alpha=0.45, edgecolor="white", label="observed")
+    ax.plot(grid, np.exp(-grid - np.exp(-grid)), color=style.BLUE, linewidth=1.9, label="standard Gumbel")
+    style.legend(ax)
 
 
 def plot_index_path(
@@ -129,21 +154,3 @@ def _rates(ax: Axes, excesses: diagnostics.Excesses, axis: TermAxis, confidence:
     axis.decorate(ax)
     style.legend(ax, 2, "upper center")
     style.footnote(ax, [excesses.dependence])
-
-
-def _return_levels(ax: Axes, levels: diagnostics.ReturnLevels, name: str, confidence: float) -> None:
-    unit = "observations" if levels.per_year is None else "years"
-    style.label(ax, f"return period ({unit})", name, "Return levels, over all x")
-    if levels.failure:
-        style.empty(ax, f"Not available. {levels.failure}")
-        return
-    values = levels.fitted[["estimate", "lower", "upper"]].to_numpy().T
-    ax.set_ylim(style.view_limits(np.append(values[0], levels.observed["level"]), values, 0.5))
-    names = "model", f"{style.percent(confidence)} pointwise band"
-    notes = style.draw_band(ax, levels.fitted["period"].to_numpy(), list(values), names=names)
-    ax.plot(*levels.observed.to_numpy().T, "o", color=style.INK, markersize=2.5, label="observed", zorder=5)
-    if levels.per_year is not None:
-        notes.append(f"{levels.per_year:,.5g} observations a year.")
-    style.log_x(ax)
-    style.legend(ax, loc="upper left" if values[0, -1] >= values[0, 0] else "lower left")
-    style.footnote(ax, [*notes, "The band is for the curve; the rarest observations scatter more widely."])

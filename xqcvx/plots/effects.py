@@ -29,6 +29,8 @@ def plot_partial_effects(
     n_jobs: int | None = None,
 ) -> Figure:
     """A panel for each term of the model, all on one scale so that their sizes compare."""
+    if not model.schema.has_covariates:
+        raise ValueError("The model has no covariate, so it has no effects to draw; use plot().")
     tables = effects.partial_effects(model, BandOptions(confidence, simultaneous, method, n_jobs=n_jobs), n_points)
     return draw_effects(model, tables, band_name(confidence, simultaneous), n_points, figure)
 

@@ -20,6 +20,14 @@ def log_ratio(w: Array) -> Array:
     return np.divide(np.log1p(w), w, out=np.ones_like(w), where=w != 0)
 
 
+def log_ratio_slopes(w: Array) -> tuple[Array, Array]:
+    """The first two derivatives of `log_ratio`, by their series where the formulas cancel."""
+    u, small = 1 / (1 + w), np.abs(w) < 1e-3
+    safe = np.where(small, 1.0, w)
+    first = np.where(small, -1 / 2 + w * (2 / 3 - w * (3 / 4 - 4 / 5 * w)), (w * u - np.log1p(w)) / safe**2)
+    return first, np.where(small, 2 / 3 - w * (3 / 2 - 12 / 5 * w), -(u * u + 2 * first) / safe)
+
+
 def negative_log_density(excess: Array, log_scale: Array, index: Array) -> Array:
     """Of the generalized Pareto distribution; infinite beyond the end of a bounded tail."""
     t = excess * np.exp(np.minimum(-log_scale, 200.0))

@@ -20,6 +20,7 @@ class Nearest(NamedTuple):
     """`multipliers` are those of an affine amendment's inequalities, and else empty."""
 
     x: Array
+    v: Array
     multipliers: Array
     outcome: clarabel.Outcome
 
@@ -31,7 +32,7 @@ class Projection:
         self.amendment, self.root, self.penalised = amendment, root, penalised
 
     @cached_property
-    def _stated(self) -> tuple[Any, Any, Restated]:
+    def _stated(self) -> tuple[Any, Any, Any, Restated]:
         with GLOBAL_STATE:
             import cvxpy as cp
 
@@ -41,10 +42,10 @@ class Projection:
             # The faint ridge holds the penalty's own variables, which are otherwise free to run off.
             extra = restated.penalty if self.penalised else 1e-12 * cp.sum_squares(restated.x)
             rules = [theta == centre + self.root @ v, *restated.constraints]
-            return cp.Problem(cp.Minimize(cp.sum_squares(v) / 2 + extra), rules), centre, restated
+            return cp.Problem(cp.Minimize(cp.sum_squares(v) / 2 + extra), rules), centre, v, restated
 
     def solve(self, centre: Array) -> Nearest:
-        problem, parameter, restated = self._stated
+        problem, parameter, v, restated = self._stated
         parameter.value = centre
         for settings in clarabel.LOOSENINGS:
             try:
@@ -54,24 +55,27 @@ class Projection:
                 continue
             x, failure = np.asarray(restated.x.value, dtype=float), clarabel.NoSolution(outcome.status)
             if self.amendment.slack(x).min(initial=0.0) > -FEASIBILITY:
-                return Nearest(x, self.amendment.multipliers(restated) if self.amendment.is_affine else x[:0], outcome)
+                multipliers = self.amendment.multipliers(restated) if self.amendment.is_affine else x[:0]
+                return Nearest(x, np.array(v.value), multipliers, outcome)
         raise failure
 
-    def theta(self, centre: Array) -> Array:
-        """The solution alone, which affine constraints give quickly by least-distance programming."""
+    def move(self, centre: Array) -> Array:
+        """The solution's v, which affine constraints give quickly by least-distance programming."""
         if not self.amendment.is_affine:
-            return self.solve(centre).x[: len(centre)]
+            return self.solve(centre).v
         rows, bounds = self.amendment.inequalities
         if (shortfall := bounds - rows @ centre).max(initial=0.0) <= 0:
-            return centre
-        system = np.column_stack([self._rows, shortfall]) / np.linalg.norm(self._rows, axis=1)[:, None].clip(1e-300)
+            return np.zeros(self.root.shape[1])
+        lengths = np.maximum(np.linalg.norm(self._rows, axis=1), 1e-300)
+        size = max(float(np.max(shortfall / lengths)), 1e-300)
+        system = np.column_stack([self._rows, shortfall / size]) / lengths[:, None]
         target = np.append(np.zeros(self._rows.shape[1]), 1.0)
         try:
             residual = optimize.nnls(system.T, target)[0] @ system - target
         except (RuntimeError, ValueError):
-            return self.solve(centre).x
-        theta = centre - self.root @ residual[:-1] / min(residual[-1], -1e-300)
-        return theta if self.amendment.slack(theta).min() > -FEASIBILITY else self.solve(centre).x
+            return self.solve(centre).v
+        v = -size * residual[:-1] / min(residual[-1], -1e-100)
+        return v if np.min(self._rows @ v - shortfall) > -FEASIBILITY else self.solve(centre).v
 
     @cached_property
     def _rows(self) -> Array:

@@ -25,6 +25,7 @@ from xqcvx.fitted.results import Summary
 from xqcvx.inference.curves import CurveErrors
 from xqcvx.inference.extremal import SimulatedErrors
 from xqcvx.models import tail
+from xqcvx.models.maxima import Estimate, MaximaFit, MaximaTuning
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.weissman import Ladder, PooledErrors, WeissmanFit
 from xqcvx.problems.certificate import Certificate
@@ -36,7 +37,7 @@ from xqcvx.storage.amendments import read_amended
 from xqcvx.storage.values import decode
 
 Record = dict[str, Any]
-Whole = TypeVar("Whole", Certificate, SmoothingTuning, tail.TailTuning)
+Whole = TypeVar("Whole", Certificate, SmoothingTuning, tail.TailTuning, MaximaTuning)
 
 
 def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], Record]:
@@ -46,7 +47,7 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
     designs = [Design(blocks, basis["transform"], basis["term"], basis["penalties"]) for basis in document["bases"]]
     sample = data and Sample(designs[0], data["points"], data["response"], data["weights"], data["groups"])
     reader = _Reader(designs, sample)
-    kinds = {"quantile": reader.quantile, "weissman": reader.weissman, "tail": reader.tail_fit}
+    kinds = {"quantile": reader.quantile, "weissman": reader.weissman, "tail": reader.tail_fit, "maxima": reader.maxima}
     margins, names = [margin for term in terms for margin in term["margins"]], document["columns"]["names"]
     model = FittedModel(
         document["estimator"],
@@ -114,6 +115,10 @@ def _link(half: Record) -> tail.MedianLink:
     return tail.MedianLink(*_pick(half["median_link"], "centre", "rate"))
 
 
+def _paths(record: Record) -> tuple[Path, ...]:
+    return tuple(Path(*_pick(path, "penalty", "lams", "criterion", "df")) for path in record["search"])
+
+
 def _errors(record: Record | None) -> CurveErrors | None:
     return CurveErrors(*_pick(record, "bias", "factor", "mixing", "edf")) if record else None
 
@@ -128,9 +133,8 @@ class _Reader:
         return self.designs[record["basis"]], record["coefficients"], _whole(Certificate, record["certificate"])
 
     def _quantile_curve(self, record: Record) -> QuantileCurve:
-        paths = tuple(Path(*_pick(path, "penalty", "lams", "criterion", "df")) for path in record["search"])
         return QuantileCurve(
-            *self._curve(record, "identity"), record["level"], record["lams"], record["criterion"], paths
+            *self._curve(record, "identity"), record["level"], record["lams"], record["criterion"], _paths(record)
         )
 
     def _shrunk_curve(self, record: Record, link: str) -> ShrunkCurve:
@@ -211,6 +215,29 @@ class _Reader:
             tuple(record["limits"]),
             record["mean_indices"],
             amended,
+        )
+
+    def maxima(self, record: Record) -> MaximaFit:
+        location, scale, index = (self.designs[number] for number in record["bases"])
+        estimate = Estimate(
+            designs=(location, scale, index),
+            link=tail.IndexLink(*_pick(record["index_link"], "centre", "knee", "rate")),
+            theta=record["coefficients"],
+            precision=record["precision"],
+            band_theta=record["band_coefficients"],
+            band_precision=record["band_precision"],
+            loadings=record["factor"],
+            small_sample=record["small_sample"],
+            edf=record["edf"],
+            loss=record["negative_log_likelihood"],
+            lams=record["lams"],
+            paths=_paths(record),
+            starts=record["starts"],
+            starts_agreeing=record["starts_agreeing"],
+        )
+        constants = _whole(SmoothingTuning, record["smoothing_constants"]), _whole(MaximaTuning, record["constants"])
+        return MaximaFit(
+            self.sample, estimate, record["prior"], record["blocks_a_year"], record["lam_unit"], *constants
         )
 
     def _half(self, record: Record, how: tail.TailMethod, sample: Sample | None) -> tail.Half:

@@ -1,6 +1,6 @@
 """Write format 3: the model as a statistician would state it, whatever classes hold it today."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,17 +11,18 @@ from xqcvx.data.schema import Covariate
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.summary import summarise
 from xqcvx.inference.curves import CurveErrors
+from xqcvx.models.maxima import MaximaFit
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.tail import Half, ParetoTail, TailFit, Threshold
 from xqcvx.models.weissman import PooledErrors, WeissmanFit
-from xqcvx.smoothing.quantile_curve import Curve, QuantileCurve
+from xqcvx.smoothing.quantile_curve import Curve, Path, QuantileCurve
 from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.storage.amendments import write_amended
 from xqcvx.storage.values import Encoder
 
 Record = dict[str, Any]
-_ESTIMATORS = ("QuantileSpline", "TailSpline", "WeissmanSpline")
+_ESTIMATORS = ("MaximaSpline", "QuantileSpline", "TailSpline", "WeissmanSpline")
 
 
 def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) -> tuple[Record, dict[str, bytes]]:
@@ -29,8 +30,15 @@ def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) ->
         raise ValueError(f"Only {', '.join(_ESTIMATORS)} can be saved, not {model.name}.")
     encoder, response, support = Encoder(), model.response, model.support
     head = {"estimator": model.name, "parameters": encoder.encode(parameters, exact_types=True)}
-    writer = _Writer(model.design, rows and model.fit.training is not None)
-    kinds: dict[type, Any] = {QuantileFit: writer.quantile, WeissmanFit: writer.weissman, TailFit: writer.tail}
+    writer = _Writer(
+        model.fit.training.design if model.fit.training else model.design, rows and model.fit.training is not None
+    )
+    kinds: dict[type, Any] = {
+        QuantileFit: writer.quantile,
+        WeissmanFit: writer.weissman,
+        TailFit: writer.tail,
+        MaximaFit: writer.maxima,
+    }
     document = {
         "level": model.level,
         "response": {
@@ -110,6 +118,10 @@ def _rule(rule: Rule) -> Record:
     return {"rule": rule.name, "fixed_lams": rule.lams, "folds": rule.n_folds, **method}
 
 
+def _paths(paths: Sequence[Path]) -> list[Record]:
+    return [{"penalty": path.penalty, "lams": path.lams, "criterion": path.criterion, "df": path.df} for path in paths]
+
+
 def _errors(errors: CurveErrors) -> Record:
     return {"bias": errors.bias, "factor": errors.response, "mixing": errors.mixing, "edf": errors.edf}
 
@@ -137,8 +149,7 @@ class _Writer:
         }
 
     def _quantile_curve(self, curve: QuantileCurve) -> Record:
-        paths = [{"penalty": p.penalty, "lams": p.lams, "criterion": p.criterion, "df": p.df} for p in curve.paths]
-        choice = {"level": curve.level, "lams": curve.lams, "criterion": curve.criterion, "search": paths}
+        choice = {"level": curve.level, "lams": curve.lams, "criterion": curve.criterion, "search": _paths(curve.paths)}
         return self._curve(curve, "identity") | choice
 
     def _shrunk_curve(self, curve: ShrunkCurve, link: str) -> Record:
@@ -209,6 +220,31 @@ class _Writer:
             "untied_response": continuous.upper.sample.response if self.rows else None,
             "above_median": self._half(continuous.upper),
             "below_median": self._half(continuous.lower),
+        }
+
+    def maxima(self, fit: MaximaFit) -> Record:
+        found = fit.estimate
+        return {
+            "kind": "maxima",
+            "bases": [self._basis(design) for design in found.designs],
+            "index_link": {"centre": found.link.centre, "knee": found.link.knee, "rate": found.link.rate},
+            "coefficients": found.theta,
+            "precision": found.precision,
+            "band_coefficients": found.band_theta,
+            "band_precision": found.band_precision,
+            "factor": found.loadings,
+            "small_sample": found.small_sample,
+            "edf": found.edf,
+            "negative_log_likelihood": found.loss,
+            "lams": found.lams,
+            "search": _paths(found.paths),
+            "starts": found.starts,
+            "starts_agreeing": found.starts_agreeing,
+            "prior": fit.has_prior,
+            "blocks_a_year": fit.blocks,
+            "lam_unit": fit.lam_unit,
+            "smoothing_constants": asdict(fit.smoothing),
+            "constants": asdict(fit.constants),
         }
 
     def _half(self, half: Half) -> Record:

@@ -1,6 +1,6 @@
 """A fitted quantile curve with its error."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,11 +15,13 @@ from xqcvx.data.sample import Sample, representative
 from xqcvx.data.support import Support
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.inference import hill, theorems
+from xqcvx.inference.bands import Limits
+from xqcvx.inference.constrained import ConstrainedTruth
 from xqcvx.inference.curves import CurveErrors, plug_in_errors
 from xqcvx.inference.extremal import SimulatedErrors, simulate_errors
 from xqcvx.inference.linearised import Linearised, Target, covariance_root
 from xqcvx.inference.plug_in import standard_setting
-from xqcvx.models.base import Fit, Valued, refuse_amended_theory, solver_facts
+from xqcvx.models.base import Fit, refuse_amended_theory, solver_facts
 from xqcvx.models.posed import Amended, Posed
 from xqcvx.models.quantile.joint import check_joint_size, ordered_problem, solve_ordered
 from xqcvx.problems.amendment import Amendment
@@ -31,10 +33,8 @@ from xqcvx.smoothing.selection import Rule, fit_curve
 from xqcvx.smoothing.tuning import SmoothingTuning
 from xqcvx.solvers.exact import solve
 from xqcvx.solvers.irls import IRLS
-from xqcvx.solvers.projection import Projection
 
 _FEW_ROWS_BEYOND = 30  # the rule of thumb in the paper's Remark 3
-_PROJECTED_PAIRS = 250
 
 
 @dataclass(frozen=True)
@@ -135,28 +135,24 @@ class QuantileFit(Fit):
         return Linearised(self.evaluate(points, target), bias, loadings, np.zeros(len(points)))
 
     @property
-    def projects_its_errors(self) -> bool:
+    def constrains_its_bands(self) -> bool:
         return self.n_constraints > 0 and len(self.stated) == 1
 
-    def plausible(self) -> Sequence[Valued]:
-        return self._projected
-
-    @cached_property
-    def _projected(self) -> list["_Draw"]:
-        """Each draw of the true curve, moved to the nearest that meets the constraints in its error's own metric."""
+    def within_constraints(self, evaluate: Callable[[Self], Array], free: Limits) -> Limits:
         assert self.amended is not None
         factor = self.errors.response[0] * self.errors.mixing[0, 0]
-        root = covariance_root(factor @ factor.T)
-        if self.simulated:
-            errors = self.simulated.draws.T
-        else:
-            # A fixed stream: this is numerical integration, and the band must be reproducible.
-            noise = np.random.default_rng(0).standard_normal((_PROJECTED_PAIRS, len(root))) @ root.T
-            errors = self.errors.bias[0] + np.vstack([noise, -noise])
+        covariance = factor @ factor.T
         # The floor lets a constraint move any direction, however stiff.
-        projection = Projection(self.amended.amendment, np.hstack([root, 1e-4 * root[0, 0] * np.eye(len(root))]), False)
-        thetas = (projection.theta(self.curve.theta - error) for error in progress(errors, "band"))
-        return [_Draw(self.curve, self.simulated, theta) for theta in thetas]
+        root = covariance_root(covariance + 1e-8 * covariance[0, 0] * np.eye(len(factor)))
+        bias = np.median(self.simulated.draws, axis=1) if self.simulated else self.errors.bias[0]
+        truth = ConstrainedTruth(self.amended.amendment, self.curve.theta - bias, root)
+        # Every answer is linear in theta.
+        slopes = np.column_stack(
+            [evaluate(replace(self, curve=replace(self.curve, theta=e))) for e in np.eye(len(root))]
+        )
+        cases = progress(zip(slopes, free.lower, free.upper, strict=True), "band", len(slopes))
+        lower, upper = np.array([(-truth.largest(-b, -low), truth.largest(b, high)) for b, low, high in cases]).T
+        return free._replace(lower=np.minimum(lower, free.estimate), upper=np.maximum(upper, free.estimate))
 
     def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
         sample, method = self.sample.resampled(counts), self.rule.method
@@ -262,20 +258,6 @@ class QuantileFit(Fit):
             "objective": certificate.objective,
             **solver_facts([certificate]),
         }
-
-
-@dataclass(frozen=True)
-class _Draw:
-    """A candidate for the truth behind a fitted `curve`."""
-
-    curve: QuantileCurve
-    simulated: SimulatedErrors | None
-    theta: Array
-
-    def values(self, points: Array, target: Target) -> Array:
-        basis = self.curve.design.rows(points) @ self.curve.design.transform
-        values = basis @ self.theta[:, None]
-        return (self.simulated.kept_beyond(values, basis @ self.curve.theta, basis) if self.simulated else values)[:, 0]
 
 
 def fit_quantile(

@@ -1,15 +1,12 @@
-"""A score test of whether the tail index is the same at every x."""
+"""One Pareto tail with a constant index, against which the index is tested."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
-from xqcvx.basis.design import Columns
-from xqcvx.data.groups import merge_groups
 from xqcvx.data.sample import Sample
-from xqcvx.inference.index_test import IndexTest
+from xqcvx.inference.index_test import IndexTest, trend_test
 from xqcvx.inference.stability import CLEAR_P_VALUE
 from xqcvx.models.tail.excesses import ParetoTail
 from xqcvx.models.tail.fit import TailMethod, continuous_part, fit_tail_above
@@ -18,8 +15,6 @@ from xqcvx.models.tail.pareto import fisher_information, regular_scores
 from xqcvx.models.tail.thresholds import candidate_tails, excesses
 from xqcvx.models.tail.tuning import TailTuning
 from xqcvx.smoothing.selection import Rule, fit_curve
-
-_DIMENSION = 2  # with the straight part, three degrees of freedom a smooth term
 
 
 @dataclass(frozen=True)
@@ -66,31 +61,9 @@ def _score_test(pareto: ParetoTail, excesses: Sample) -> IndexTest:
     """Each excess's score for the index is stripped of its part that a change of scale could explain,
     so errors in the scale curve do not matter to first order. The test asks whether it trends with x.
     """
-    design, likelihood = excesses.design.smoothest(_DIMENSION), pareto.likelihood(excesses)
+    likelihood = pareto.likelihood(excesses)
     log_scale, index, _ = likelihood.curves(np.append(pareto.scale.theta, pareto.index.theta))
     by_scale, by_index = regular_scores(excesses.response * np.exp(-log_scale), index)
     information = fisher_information(index)
     scores = by_index - information[1] / information[0] * by_scale
-    scores -= np.average(scores, weights=excesses.weights)
-
-    trends = Columns(excesses.rows, design.transform[:, 1:]).dense()
-    trends = (trends - np.average(trends, axis=0, weights=excesses.weights)) * excesses.weights[:, None]
-    directions, sizes, _ = np.linalg.svd(trends, full_matrices=False)
-    directions = directions[:, sizes > 1e-6 * sizes.max(initial=0.0)]
-    df, units = (
-        directions.shape[1],
-        len(excesses) if excesses.groups is None else len(np.unique(merge_groups(excesses.groups))),
-    )
-    if df == 0 or units < 2 * df + 5:
-        raise ValueError(
-            f"The test needs at least {2 * df + 5} independent excesses (or groups with one) spread over x, "
-            f"and there are {units}; use more data or fewer terms."
-        )
-    total = scores @ directions
-    if excesses.groups is None:
-        statistic = float(total @ total / np.mean(scores**2))
-    else:
-        by_group = np.zeros((int(excesses.groups.max()) + 1, df))
-        np.add.at(by_group, excesses.groups, directions * scores[:, None])
-        statistic = float(total @ np.linalg.lstsq(by_group.T @ by_group, total)[0])
-    return IndexTest(statistic, df, float(stats.chi2.sf(statistic, df)), len(excesses))
+    return trend_test(scores, excesses, "excesses")

@@ -146,8 +146,7 @@ class TailFit(ExtrapolatingFit):
             return side * self._conditional(at, "quantile", own(tails) / self.floor.chance(at))
 
         def expand(at: Array, tails: Array) -> Linearised:
-            found = self._linearise_uncapped(at, Target("quantile", own(tails), joint=False))
-            return Linearised(side * found.estimate, side * found.bias, found.loadings, side * found.curvature)
+            return self._linearise_uncapped(at, Target("quantile", own(tails), joint=False)).times(side)
 
         rarity, target = min(tail, 1 - tail), Target("quantile", tail)
         level = np.clip(side * predictive_level(quantile, expand, inside, rarity), *self.bounds)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.problems.smooth import log_ratio
+from xqcvx.problems.smooth import log_ratio, log_ratio_slopes
 
 REGULAR_INDEX = -0.4  # Fisher's information is infinite from -1/2 down; below this we use the value here
 
@@ -67,12 +67,7 @@ def calibrated_scores(scaled_excess: Array, index: Array, weights: Array) -> tup
 def derivatives(t: Array, index: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
     """The first and second derivatives of the negative log-density in (log-scale, index), t scales out."""
     w = index * t
-    u = 1 / (1 + w)
-    small = np.abs(w) < 1e-3
-    safe = np.where(small, 1.0, w)
-    # g = (w / (1 + w) - log(1 + w)) / w^2 and its derivative, by their series where they cancel.
-    g = np.where(small, -1 / 2 + w * (2 / 3 - w * (3 / 4 - 4 / 5 * w)), (w * u - np.log1p(w)) / safe**2)
-    g_prime = np.where(small, 2 / 3 - w * (3 / 2 - 12 / 5 * w), -(u * u + 2 * g) / safe)
+    u, (g, g_prime) = 1 / (1 + w), log_ratio_slopes(w)
     tu = t * u
     first = 1 - (1 + index) * tu, tu + t * t * g
     return first, ((1 + index) * tu * u, tu * u * (t - 1), t * t * t * g_prime - tu * tu)
