@@ -61,9 +61,13 @@ def covered(band: xqcvx.Band, truth: np.ndarray) -> np.ndarray:
     return (band.lower <= truth) & (truth <= band.upper)
 
 
+def data_folder() -> Path:
+    return Path(os.environ.get("XQCVX_DATA") or HERE.parents[1] / "shared" / "data")
+
+
 def real_data(name: str) -> pd.DataFrame | None:
     """A real data set with `y`, `date` and `year` columns, or None, saying so, if it is absent."""
-    path = Path(os.environ.get("XQCVX_DATA") or HERE.parents[1] / "shared" / "data") / f"{name}.csv"
+    path = data_folder() / f"{name}.csv"
     if not path.exists():
         print(f"Skipped {name}: set XQCVX_DATA to the folder that holds {path.name}.")
         return None

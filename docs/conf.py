@@ -13,6 +13,7 @@ NAVIGATION = {
     "Use": [
         "docs/guide",
         "docs/terms",
+        "docs/records",
         "docs/refits",
         "docs/diagnostics",
         "docs/command-line",
@@ -20,7 +21,7 @@ NAVIGATION = {
         "docs/saved-models",
     ],
     "Notebooks": ["notebooks/*"],
-    "Methods": ["docs/tailspline", "docs/method", "docs/departures", "docs/solvers"],
+    "Methods": ["docs/tailspline", "docs/maxima", "docs/method", "docs/departures", "docs/solvers"],
     "Evidence": ["docs/measurements", "paper_replication/README"],
     "Reference": ["docs/api", "docs/limits", "docs/bibliography", "CONTRIBUTING"],
 }

@@ -29,6 +29,7 @@ def execute(path: Path) -> nbformat.NotebookNode:
             manager.transport, manager.ip = "ipc", os.path.join(profile, "kernel")  # opens no port
         # A personal IPython profile, or a backend such as Agg, would change or drop the figures.
         settings = {"IPYTHONDIR": profile, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+        settings["TQDM_DISABLE"] = "1"  # progress bars are not worth storing
         return client.execute(cleanup_kc=True, env=os.environ | settings)
 
 
@@ -42,7 +43,7 @@ def has_figures(notebook: nbformat.NotebookNode) -> bool:
 
 def reason_not_to_write(notebook: nbformat.NotebookNode) -> str | None:
     if not has_figures(notebook):
-        return "it drew no figure. If it needs the Beijing data, set XQCVX_DATA to the folder that holds them."
+        return "it drew no figure. If it needs real data, set XQCVX_DATA to the folder that holds them."
     if noise := "".join(output.text for output in outputs(notebook) if output.get("name") == "stderr"):
         return f"it wrote to stderr, which may show local paths:\n{noise}"
     return None

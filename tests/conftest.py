@@ -131,3 +131,17 @@ def real_data():
         return pd.read_csv(folder / name)
 
     return read
+
+
+@pytest.fixture
+def small_figures(monkeypatch):
+    """Laying figures out and drawing them is most of a command's time, and tests/plots/ covers it."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def quickly(figure, buffer, **options):
+        figure.set_layout_engine("none")
+        save(figure, buffer, format="png", dpi=20)
+
+    monkeypatch.setattr(Figure, "savefig", quickly)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import xqcvx
-from xqcvx.cli import main, results
+from xqcvx.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 QUICK = ["--method", "quantile", "--segments", "6"]
@@ -22,11 +22,9 @@ BASIC = ["fit", "data.csv", "--x", "x", "--y", "y", "--quantile", "0.9"]
 
 
 @pytest.fixture
-def frame(tmp_path, monkeypatch):
+def frame(tmp_path, monkeypatch, small_figures):
     """Twelve summers of daily data, saved as data.csv in the working folder."""
     monkeypatch.chdir(tmp_path)
-    # Drawing at full size is most of a run's time.
-    monkeypatch.setattr(results, "png", lambda figure, dpi=0, png=results.png: png(figure, 30))
     rng = np.random.default_rng(0)
     days = pd.date_range("2001-01-01", "2012-12-31")
     frame = pd.DataFrame({"date": days[days.month.isin([6, 7, 8])]})

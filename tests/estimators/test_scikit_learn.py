@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from xqcvx import QuantileSpline, TailSpline, WeissmanSpline
+from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline
 
 pytestmark = pytest.mark.usefixtures("quiet")
 # The checks fit up to 30 columns to a few rows of either sign, so the ladder is short and the bases are small.
@@ -33,7 +33,8 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+# Half of the checks give y as two or three class labels, which MaximaSpline refuses.
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, MaximaSpline(0.99, **SMALL)])
 def test_pipeline_clone_and_pickle(heavy_data, estimator):
     x, y = heavy_data(300)
     model = clone(estimator).fit(x, y)

@@ -11,7 +11,7 @@ from xqcvx import TailSpline, linear
 from xqcvx.estimators.base import fitted_model
 from xqcvx.models.tail import TailTuning
 from xqcvx.models.tail.errors import StackedEquations
-from xqcvx.models.tail.problems import refitted
+from xqcvx.models.tail.resampling import refitted, refitted_median
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -19,6 +19,10 @@ SEED, ROWS, REFITS = 0, 4096, 300
 POINTS = np.array([[0.1], [0.5], [0.9]])
 # Four standard errors, of the logarithm of a standard deviation and of Fisher's transform of a correlation.
 SPREAD_ERROR, CORRELATION_ERROR = 4 / np.sqrt(2 * REFITS), 4 / np.sqrt(REFITS)
+
+
+def solved_again(curves, sample, method):
+    return refitted(curves, sample, refitted_median(curves, sample, None, method), None, method)
 
 
 def truth(u, x):
@@ -44,7 +48,7 @@ def study(split_by_curve):
     rng, method = np.random.default_rng(SEED), half.how.rule.method
     same_penalties = replace(method, tuning=replace(method.tuning, undersmoothing=1.0))
     samples = (half.sample.with_response(model.response.to_standard(truth(rng.random(ROWS), x))) for _ in range(REFITS))
-    refits = [refitted(half.curves, sample, same_penalties) for sample in samples]
+    refits = [solved_again(half.curves, sample, same_penalties) for sample in samples]
     return SimpleNamespace(x=x, u=u, half=half, loadings=sampling_loadings(half, split_by_curve), refits=refits)
 
 

@@ -25,9 +25,11 @@ KINDS = {
 
 @pytest.fixture(params=KINDS)
 def solved(request, heavy_data):
-    problem = fitted_model(
-        QuantileSpline(0.9, n_segments=10, **KINDS[request.param]).fit(*heavy_data(300))
-    ).fit.problem([0.9])
+    problem = (
+        fitted_model(QuantileSpline(0.9, n_segments=10, **KINDS[request.param]).fit(*heavy_data(300)))
+        .fit.posed([0.9])
+        .problems[0]
+    )
     return problem, *solve_whole(problem, interior_point.solve_working_set)[:2]
 
 
@@ -67,7 +69,9 @@ def test_polishing_rescues_noisy_multipliers(solved):
 
 
 def test_a_broken_constraint_fails_even_at_a_lower_objective(heavy_data):
-    problem = fitted_model(QuantileSpline(0.9, **KINDS["constrained"]).fit(*heavy_data(300))).fit.problem([0.9])
+    problem = (
+        fitted_model(QuantileSpline(0.9, **KINDS["constrained"]).fit(*heavy_data(300))).fit.posed([0.9]).problems[0]
+    )
     theta, dual, _ = solve_whole(
         replace(problem, constraints=problem.constraints[:0]), interior_point.solve_working_set
     )

@@ -52,6 +52,9 @@ def answers(model, rows, value):
         }
         if any(getattr(term, "period", None) in ("year", "day") for term in model.terms or ()):
             asked["dated level"] = lambda: limits(model.overall_return_level(5))
+    if isinstance(model, xqcvx.MaximaSpline):
+        asked["profile"] = lambda: limits(model.return_level(rows, 50, method="profile"))
+        return asked | {"parameters": lambda: model.parameters(rows), "likelihood": lambda: [model.log_likelihood_]}
     if isinstance(model, xqcvx.TailSpline):
         if not is_l1:
             asked["predictive"] = lambda: model.predict(rows, predictive=True)

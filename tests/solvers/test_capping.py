@@ -107,7 +107,9 @@ def test_a_few_vast_responses_do_not_hide_the_rest(size):
 
 
 def test_a_ladder_with_vast_weights(heavy_data):
-    problem = fitted_model(QuantileSpline(0.95, knots=KNOTS, lam=0.1).fit(*heavy_data(3000))).fit.problem([0.95])
+    problem = (
+        fitted_model(QuantileSpline(0.95, knots=KNOTS, lam=0.1).fit(*heavy_data(3000))).fit.posed([0.95]).problems[0]
+    )
     lowest = np.argmin(problem.response)
 
     def ladder(weight):

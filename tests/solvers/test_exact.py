@@ -92,7 +92,11 @@ def test_beijing_in_vast_units(real_data, lam):
 
 @pytest.mark.parametrize("level", [0.02, 0.5, 0.99])
 def test_screening_recovers_from_a_bad_guess(heavy_data, level):
-    problem = fitted_model(QuantileSpline(level, n_segments=10, lam=0.01).fit(*heavy_data(8000))).fit.problem([level])
+    problem = (
+        fitted_model(QuantileSpline(level, n_segments=10, lam=0.01).fit(*heavy_data(8000)))
+        .fit.posed([level])
+        .problems[0]
+    )
     sizes = []
 
     def solver(part, *rest):
@@ -157,7 +161,7 @@ def test_an_unfinished_clarabel_iterate_is_refused(heavy_data, monkeypatch):
 @pytest.mark.parametrize(("kind", "lam"), [("plain", 1e-3), ("cauchy", 0), ("tied", 1.0), ("zeros", 1e-6)])
 def test_merged_ladder_matches_separate_full_solves(kind, lam, monkeypatch):
     model = QuantileSpline(0.95, n_segments=10, lam=lam).fit(*draw(kind, 5000, np.random.default_rng(0)))
-    problems = [fitted_model(model).fit.problem([level]) for level in np.linspace(0.97, 0.9995, 8)]
+    problems = [fitted_model(model).fit.posed([level]).problems[0] for level in np.linspace(0.97, 0.9995, 8)]
     sizes, merge = [], exact._merge
     monkeypatch.setattr(exact, "_merge", lambda *args: (small := merge(*args), sizes.append(len(small)))[0])
     solutions = exact.solve_ladder(problems, "auto")
@@ -171,7 +175,7 @@ def test_merged_ladder_matches_separate_full_solves(kind, lam, monkeypatch):
 
 def test_ladder_puts_back_merged_rows_that_a_curve_crosses(heavy_data):
     model = QuantileSpline(0.97, n_segments=10, lam=0.01).fit(*heavy_data(4000))
-    problems = [fitted_model(model).fit.problem([level]) for level in (0.97, 0.6)]
+    problems = [fitted_model(model).fit.posed([level]).problems[0] for level in (0.97, 0.6)]
     solution = exact.solve_ladder(problems, "auto")[1]
     assert_allclose(problems[1].objective(solution.theta), exact.solve(problems[1]).certificate.objective, rtol=1e-7)
 

@@ -31,6 +31,7 @@ MODELS = {
     "pooled": (WeissmanSpline(0.001, terms=smooth("x"), n_segments=6, k=20, base_quantile=0.1), -Y),
     "direct": (WeissmanSpline(0.9, terms=smooth("x"), n_segments=6, k=20), Y),
     "tail": (TailSpline(0.999, terms=ADDITIVE, n_segments=6), Y),
+    "sparse": (QuantileSpline(0.97, terms=smooth("x"), n_segments=4), Y),
     "dry": (TailSpline(0.999, terms=smooth("x"), n_segments=6), np.maximum(Y - 1.7, 0).round(1)),
     "lower": (TailSpline(0.001, terms=smooth("x", shape="decreasing"), n_segments=6, threshold=(0.2, 0.1)), -Y),
 }

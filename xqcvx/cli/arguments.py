@@ -121,7 +121,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--x-by", const="by", metavar=("COLUMN", "FACTOR"), help="a curve for each level; repeats", **pairs)
     text = "below 0.5 for the lower tail; repeats (default: 0.999; 0.99 for maxima, peaks or --method quantile)"
     add("--quantile", type=_level, action="append", metavar="LEVEL", help=text)
-    text = "tail (default) suits any tail; maxima is for annual maxima; weissman is the paper's; quantile does not extrapolate"
+    text = "tail (default): any tail; maxima: annual maxima; weissman: the paper's; quantile: no extrapolation"
     add("--method", choices=("tail", "maxima", "weissman", "quantile"), help=text)
 
     record = fit.add_argument_group("from a series to maxima or events", "These need --date, or a column called date.")

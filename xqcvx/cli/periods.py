@@ -120,7 +120,9 @@ def period_section(model: Model, parts: list[Slice], args: Namespace, year: Year
     section.facts, section.caption = {"return_periods": table.to_dict("records")}, heading + ":"
     if parts:
         conditional = grids.tabulate(parts, "value", values, lambda X, v: model.return_period(X, v, **options))
-        section.figure = figure_along(parts, conditional, "return period (years)", "{:.10g}", args.confidence, log=True)
+        section.figure = figure_along(
+            parts, conditional, "return period (years)", "period of {:.10g}", args.confidence, log=True
+        )
         section.files["conditional_return_periods.csv"] = conditional.to_frame(parts)
         section.text.append("The figure has the conditional periods, as if every observation of the year had that x.")
     return section

@@ -80,7 +80,9 @@ def excesses(model: Model, whole: bool = False) -> Excesses:
     untied = untie(sample.response, sample.points)
     with single_threaded():
         curve = model.values(sample.points, Target("quantile", np.full(len(sample), tail)))
-        usable = (curve > max(untied.floor, untied.mass) + 1e-4) & (curve < untied.ceiling)
+        # The model of maxima has no point mass, so values heaped on round numbers are judged like the rest.
+        lowest = -np.inf if model.fit.blocks_a_year else max(untied.floor, untied.mass) + 1e-4
+        usable = (curve > lowest) & (curve < untied.ceiling)
         usable &= model.fit.has_tail(sample.points)
         rows = np.flatnonzero(usable & (untied.response > curve + 1e-7))
         capped = sample.response[rows] >= untied.ceiling

@@ -32,6 +32,12 @@ def refuse_unfit(training: Training, per_year: float) -> None:
         raise ValueError(
             "y takes under 4 distinct values, too few for three parameters; check that it is the right column."
         )
+    # Ties at the foot let the likelihood grow without limit, as the scale shrinks onto them.
+    if (ties := np.sum(sample.response == sample.response.min())) >= max(len(sample) / 4, LEAST_ROWS):
+        raise ValueError(
+            f"These look like daily values, and not block maxima: {ties / len(sample):.0%} of the rows have the least "
+            "extreme value. " + _TAKE_MAXIMA + ". If they are maxima, use " + TAIL_SPLINE + ", which allows for ties."
+        )
     if sample.design.is_l1.any():
         raise ValueError("The l1 penalty needs a convex loss, which this likelihood is not; use the l2 penalty.")
     shapes.shaped_blocks(sample.design)
@@ -95,8 +101,6 @@ def fit_notes(fit: MaximaFit) -> Iterator[Note]:
 
 def _sign_of_daily_values(fit: MaximaFit) -> str | None:
     sample, residuals = fit.sample, fit.residuals()
-    if (share := np.mean(sample.response == sample.response.min())) > 0.25 and len(sample) > 100:
-        return f"{share:.0%} of the rows have the least extreme value"
     if sample.groups is not None or len(sample) <= 300 * fit.blocks:
         return None
     ranks = np.argsort(np.argsort(residuals, kind="stable"))

@@ -122,8 +122,8 @@ def _best_maximum(likelihood: Likelihood, starts: list[Array], precision: Array)
     found = [theta for theta, converged in (likelihood.maximise(start, precision) for start in starts) if converged]
     if not found:
         raise SolverError(
-            "The likelihood has no maximum that Newton's method could reach. Keep the prior, make the scale and the "
-            "index constant, or use fewer terms."
+            "The likelihood has no maximum that Newton's method could reach. Check y for many equal values, make the "
+            "scale and the index constant, or use fewer terms. A short record also needs the prior."
         )
     values = np.array([likelihood.objective(theta, precision) for theta in found])
     agreeing = np.flatnonzero(values <= values.min() + _SAME_MAXIMUM)

@@ -14,6 +14,7 @@ from xqcvx.smoothing.shrinkage import ShrinkagePrior
 from xqcvx.smoothing.tuning import SmoothingTuning
 
 _ROUNDS, _SETTLED = 10, 0.1
+_COLLAPSED = -12.0  # a log-scale, in y's own spread
 _AMPLITUDES = np.geomspace(0.1, 3.0, 12)
 
 
@@ -113,6 +114,11 @@ def learn(likelihood: Likelihood, theta: Array, penalties: list[Penalty], index_
     for _ in range(_ROUNDS):
         precision = precision_of(penalties, index_spread)
         theta = likelihood.maximise(theta, precision, 0.01)[0]
+        if np.median(likelihood.parameters(theta)[1]) < _COLLAPSED:
+            raise ValueError(
+                "The covariates leave no scatter in y, so it has no distribution to fit. Check that none is made from "
+                "y, or use fewer terms."
+            )
         information, scores = likelihood.information(theta), -sample.weights * likelihood.slopes(theta)[0]
         effects = [
             design_effect(columns, own, sample.clusters, information[span, span], precision[span])

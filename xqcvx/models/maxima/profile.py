@@ -60,7 +60,7 @@ class Profile:
                 return moved if np.isfinite(self.likelihood.loss(moved)) else None
             length = before - miss / slope
             now = self.value(theta + length * direction) - wanted
-            if not (np.isfinite(now) and (slope := (now - miss) / (length - before)) > 0):
+            if not (np.isfinite(now) and length != before and (slope := (now - miss) / (length - before)) > 0):
                 return None
             before, miss = length, now
         return None

@@ -50,7 +50,8 @@ def origin_findings(
         return
     index, error = pareto.index, float(pareto_error(pareto.index, pareto.n_excesses, inflation))
     hill = ladder.index_path(sample)[1][-1]
-    apart = abs(hill - index) > CLEAR_SCORE * np.hypot(error, hill_error(hill, len(ladder.rungs), inflation))
+    # The two share their largest rows, so their difference varies less than the noisier does.
+    apart = abs(hill - index) > CLEAR_SCORE * max(error, float(hill_error(index, len(ladder.rungs), inflation)))
     if undefined:
         evidence = f"a curve of the ladder reaches zero on {undefined:.0%} of x"
     elif apart or (hill < index / 4 and index > 2 * error):

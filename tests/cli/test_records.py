@@ -1,0 +1,100 @@
+"""From a daily file to return levels, with no covariate."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import xqcvx
+from xqcvx.cli import main
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning"),
+    pytest.mark.usefixtures("small_figures"),
+]
+
+
+@pytest.fixture
+def daily(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    days = pd.date_range("1990", "2010-06-30")
+    y = pd.Series(np.random.default_rng(0).random(len(days)) ** -0.2, days, name="flow").round(4)
+    y.rename_axis("Date").to_csv("daily.csv")
+    return y
+
+
+def run(capsys, *words):
+    assert main(["fit", *words, "--json"]) == 0, capsys.readouterr().err
+    return json.loads(capsys.readouterr().out)
+
+
+def test_annual_maxima_are_those_of_python_and_every_row_is_counted(daily, capsys):
+    found = run(
+        capsys,
+        "daily.csv",
+        "--y",
+        "flow",
+        "--annual-maxima",
+        "--year-start",
+        "10",
+        "--band",
+        "profile",
+        "--period-of",
+        "8",
+    )
+    maxima = xqcvx.annual_maxima(daily, year_start=10)
+    model = xqcvx.MaximaSpline(0.99).fit(None, maxima.y)
+    assert_allclose(
+        pd.DataFrame(found["return_levels"])["upper"], model.return_level(None, [10, 100], method="profile").upper
+    )
+    assert_allclose(found["return_periods"][0]["estimate"], model.return_period(None, 8.0).estimate)
+    assert found["rows"] + found["rows_dropped"] == len(daily) and any("1990 (75%)" in note for note in found["notes"])
+    assert pd.read_csv("xqcvx-fit/left_out.csv")["year"].tolist() == [1990, 2010]
+    assert "annual maxima" in Path("xqcvx-fit/report.html").read_text()
+
+
+def test_peaks_and_a_list_of_them_give_the_same_events(daily, capsys):
+    taken = run(capsys, "daily.csv", "--y", "flow", "--peaks", "7d", "--exceed", "5", "--shortfall", "--out", "a")
+    listed = run(capsys, "a/extremes.csv", "--y", "value", "--peak-list")
+    events = [pd.DataFrame(found["event_levels"]).iloc[-1] for found in (taken, listed)]
+    assert_allclose(*events, rtol=0.01)
+    assert events[0]["lower"] < (1 - 0.99 ** (1 / 365.25)) ** -0.2 < events[0]["upper"]
+
+
+def test_boulders_maxima_and_peaks_agree(real_data, tmp_path, capsys):
+    real_data("boulder_precipitation.csv").to_csv(file := str(tmp_path / "boulder.csv"), index=False)
+    common = file, "--y", "prcp", "--return-period", "100", "--out", str(tmp_path)
+    first, second = (
+        run(capsys, *common, "--annual-maxima")["return_levels"][0],
+        run(capsys, *common, "--peaks", "3d")["event_levels"][0],
+    )
+    assert (
+        first["lower"] < second["estimate"] < first["upper"] and second["lower"] < first["estimate"] < second["upper"]
+    )
+
+
+def test_a_file_needs_only_its_y(daily, capsys):
+    assert "event_levels" in run(capsys, "daily.csv", "--y", "flow")
+    daily.to_csv("undated.csv", index=False)
+    found = run(capsys, "undated.csv", "--y", "flow", "--method", "quantile")
+    assert found["levels"][0]["estimate"] == pytest.approx(np.quantile(daily, 0.99, method="inverted_cdf"))
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("--method maxima", 1, "daily values, 365.2 a year, and not maxima. Add --annual-maxima"),
+        ("--annual-maxima --return-period 1", 1, "Ask for a period of over 1 year"),
+        ("--peaks soon", 1, "--peaks must be a length of time"),
+        ("--annual-maxima --method tail", 2, "--annual-maxima needs --method maxima"),
+        ("--year-start 10", 2, "--year-start needs --annual-maxima"),
+        ("--peaks 3d --per-year 365", 2, "yearly rate from the record"),
+        ("--band profile", 2, "needs --method maxima"),
+    ],
+)
+def test_bad_input(daily, capsys, words, status, message):
+    assert main(["fit", "daily.csv", "--y", "flow", *words.split()]) == status
+    assert message in capsys.readouterr().err

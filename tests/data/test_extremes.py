@@ -1,0 +1,97 @@
+"""Annual maxima and peaks, against plain loops."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from xqcvx import annual_maxima, independent_peaks
+from xqcvx.exceptions import DataWarning
+
+
+def series(start="2000", end="2011-12-31", freq="D"):
+    dates = pd.date_range(start, end, freq=freq)
+    return pd.Series(np.random.default_rng(0).gamma(2, size=len(dates)).round(1), dates, name="flow")
+
+
+@pytest.mark.filterwarnings("ignore::xqcvx.exceptions.DataWarning")
+@pytest.mark.parametrize(("start", "minima"), [(1, False), (10, False), (4, True)])
+def test_each_complete_year_gives_its_extreme_in_any_row_order(start, minima):
+    y = series()
+    y["2003-05":"2003-08"] = np.nan
+    y = y.drop(y["2007-10":"2009-09"].index).sample(frac=1, random_state=0)
+    expected, lost = {}, []
+    for year in range(2000, 2013 if start > 1 else 2012):
+        first = pd.Timestamp(year - (start > 1), start, 1)
+        values = y[(y.index >= first) & (y.index < first + pd.DateOffset(years=1))].dropna()
+        if len(values) >= 0.85 * 365:
+            expected[year] = values.min() if minima else values.max()
+        else:
+            lost.append(year)
+    found = annual_maxima(y, year_start=start, minima=minima)
+    assert dict(zip(found.table["year"], found.y, strict=True)) == expected
+    assert found.left_out["year"].tolist() == lost and "123 more were missing" in repr(found)
+    assert_array_equal(y.iloc[found.table["row"]].index, found.table["date"])
+
+
+def test_a_season_is_a_whole_year_and_stations_stay_apart():
+    y = series()
+    y = y[y.index.month.isin(range(4, 11))]
+    both = pd.concat([y, 2 * y[:-100]])
+    found = annual_maxima(both.to_numpy(), both.index, by=["=a"] * len(y) + ["007"] * (len(y) - 100))
+    assert found.table["series"].value_counts().to_dict() == {"=a": 12, "007": 11}
+    assert found.left_out[["series", "year"]].to_numpy().tolist() == [["007", 2011]] and "never recorded" in repr(found)
+    with pytest.raises(ValueError, match="several places, name them with by"):
+        annual_maxima(both)
+
+
+def test_a_flood_that_broke_the_gauge_is_not_lost_in_silence():
+    y = series()
+    y["2005-03-01"], y["2005-03-02":"2005-12"] = 99.0, np.nan
+    with pytest.warns(DataWarning, match=r"incomplete year.*2005 \(16%\)"):
+        assert annual_maxima(y).left_out["value"].tolist() == [99.0]
+
+
+def test_a_change_of_time_step_is_judged_by_days_and_a_list_is_not_judged():
+    assert len(annual_maxima(pd.concat([series(end="2005-12-31"), series("2006", freq="6h")])).table) == 12
+    with pytest.warns(DataWarning, match="no year could be judged"):
+        assert len(annual_maxima(series().nlargest(150)).table) == 12
+
+
+@pytest.mark.parametrize(("gap", "days"), [("3d", 3), ("36 hours", 1.5), (datetime.timedelta(weeks=1), 7), (2, 2)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_peak_is_the_highest_within_the_gap(gap, days, sign):
+    y = series(end="2000-12-31", freq="12h").sample(frac=0.9, random_state=0).sort_index()
+    t, v = (y.index - y.index[0]).total_seconds().to_numpy() / 86_400, sign * y.to_numpy()
+    expected = [
+        i
+        for i in range(len(v))
+        if v[i] > np.median(v) and all((v[j], -j) <= (v[i], -i) for j in np.flatnonzero(np.abs(t - t[i]) < days))
+    ]
+    found = independent_peaks(y, gap=gap, minima=sign < 0)
+    assert found.table["row"].tolist() == expected and np.diff(t[expected]).min() >= days
+    assert found.years == pytest.approx(0.9, abs=0.01) and found.per_year == len(expected) / found.years
+
+
+def test_a_list_of_peaks_has_its_rate_from_the_length_of_the_record():
+    listed = series().nlargest(120)
+    assert independent_peaks(listed, gap=0).per_year == pytest.approx(10, rel=0.03)
+    assert independent_peaks(listed, gap=0, years=20).per_year == 6
+
+
+def test_bad_input():
+    y = series()
+    for ask, message in [
+        (lambda: annual_maxima(y.to_numpy()), "dates is needed"),
+        (lambda: annual_maxima(y.to_numpy(), y.index[1:]), "same length"),
+        (lambda: annual_maxima(y, year_start=13), "month from 1 to 12"),
+        (lambda: annual_maxima(y, least_share=85), "from 0 to 1"),
+        (lambda: annual_maxima(y.where(np.arange(len(y)) % 3 > 0)), "No year has 85%"),
+        (lambda: annual_maxima(y.replace(1.0, np.inf)), "infinite"),
+        (lambda: independent_peaks(y, gap="3 fortnights"), "length of time"),
+        (lambda: independent_peaks(y, gap=3, threshold=1e3), "no peak"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ask()

@@ -1,0 +1,121 @@
+"""No covariate, periods of events, and the reverse questions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline, linear, load
+from xqcvx.exceptions import DependenceWarning, UndefinedResultWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
+Y = np.random.default_rng(0).random(3001) ** -0.25
+
+
+@pytest.mark.parametrize("kind", [QuantileSpline, WeissmanSpline, TailSpline, MaximaSpline])
+def test_every_estimator_fits_with_no_covariate(kind, tmp_path):
+    y = Y[:3000].reshape(-1, 30).max(axis=1) if kind is MaximaSpline else Y
+    model, truth = kind(0.99).fit(None, y), (1 - 0.99 ** (1 / 30 if kind is MaximaSpline else 1)) ** -0.25
+    band = model.band(None)
+    assert band.estimate.shape == (1,) and band.lower < truth < band.upper
+    assert model.summary().terms.empty and model.partial_effects() == {} and model.n_features_in_ == 0
+    assert abs(model.score(None, y)) < 0.2
+    for data in (True, False):
+        model.save(tmp_path / "model", data=data)
+        loaded = load(tmp_path / "model")
+        assert_array_equal(loaded.band(None).upper, band.upper)
+        assert loaded.plot(Figure().add_subplot()).get_xlabel().startswith("return period")
+
+
+def test_with_no_covariate_the_papers_estimators_are_the_order_statistics_formulas():
+    top = np.sort(Y)[::-1]
+    assert_allclose(QuantileSpline(0.9).fit(None, Y).predict(None), top[300])
+    model = WeissmanSpline(0.9999, k=50).fit(None, Y)
+    assert_allclose(model.pooled_index_, np.log(top[2:51] / top[51]).mean(), rtol=1e-6)
+
+
+def test_englands_rain_is_comparable_with_coles(real_data):
+    band = TailSpline(0.999).fit(None, real_data("england_rain.csv")["rain"]).return_level(None, 100, per_year=365)
+    assert band.lower < 106.3 < band.upper and 80.8 < band.estimate < 185
+
+
+def test_several_periods_and_a_date_index():
+    model = TailSpline(0.999).fit(None, pd.Series(Y, pd.date_range("2000", periods=len(Y))))
+    one = [model.return_level(None, period, per_year=365.2425).upper[0] for period in (0.004, 10)]
+    assert_allclose(model.return_level(None, [0.004, 10]).upper, one)
+    assert_allclose(model.overall_return_level(10).upper, one[1])
+    wide = model.return_level(np.zeros((3, 0)), [1, 10])
+    assert wide.upper.shape == (3, 2) and wide.to_frame().loc[(2, 1), "upper"] == pytest.approx(one[1])
+
+
+def test_a_value_held_for_five_days_is_one_event():
+    y, days = Y.repeat(5), pd.date_range("2000", periods=5 * len(Y))
+    order = np.random.default_rng(0).permutation(len(y))
+    model = TailSpline(0.999).fit(None, pd.Series(y, days).iloc[order], groups=order // 100)
+    events = model.return_level(None, 20, events=True)
+    # The annual maximum is that of 73 distinct values.
+    assert_allclose(events.estimate, model.predict_quantiles(None, [0.95 ** (5 / 365.2425)])[0], rtol=0.01)
+    assert events.lower < (1 - 0.95 ** (5 / 365.2425)) ** -0.25 < events.upper
+    assert events.estimate < 0.8 * model.return_level(None, 20).estimate
+    assert_allclose(model.overall_return_level(20, events=True).to_frame(), events.to_frame(), rtol=1e-6)
+    assert_allclose(model.return_period(None, events.estimate, events=True).estimate, 20, rtol=1e-4)
+    with pytest.warns(DependenceWarning, match="too narrow"):
+        TailSpline(0.999).fit(None, y).return_level(None, 20, per_year=365, events=True)
+
+
+def test_events_need_one_series_in_order():
+    with pytest.raises(ValueError, match="in order of y"):
+        TailSpline(0.99).fit(None, np.sort(Y)).return_level(None, 10, per_year=365, events=True)
+    model, twice = TailSpline(0.99).fit(None, Y[:3000]), pd.date_range("2000", periods=1500).repeat(2)
+    with pytest.raises(ValueError, match="dates repeat"):
+        model.overall_return_level(10, per_year=730, dates=twice, events=True)
+    with pytest.raises(ValueError, match="ask for over 1"):
+        model.return_level(None, 1, per_year=365, events=True)
+
+
+@pytest.mark.parametrize("kind", [TailSpline, MaximaSpline])
+def test_a_return_period_inverts_the_level_and_its_interval(kind):
+    x, options = np.linspace(0, 1, 300), {"per_year": 3}
+    model = kind(0.99, terms=linear(0)).fit(x, x + Y[:300])
+    pairs = (
+        (
+            lambda period: model.return_level([0.8], period, **options),
+            lambda v: model.return_period([0.8], v, **options),
+        ),
+        (
+            lambda period: model.overall_return_level(period, **options),
+            lambda v: model.overall_return_period(v, **options),
+        ),
+    )
+    for level, period in pairs:
+        value = level(20).estimate
+        found = period(value)
+        assert_allclose(found.estimate, 20, rtol=1e-4)
+        assert_allclose([level(found.lower[0]).upper, level(found.upper[0]).lower], [value, value], rtol=5e-3)
+
+
+def test_a_ratio_has_the_closed_form_and_the_error_of_a_gumbel_trend():
+    x = np.linspace(0, 1, 2000)
+    model = MaximaSpline(0.99, terms=linear(0), scale="constant", prior=False)
+    model.fit(x, x + np.random.default_rng(1).gumbel(size=2000))
+    band, at = model.probability_ratio([1.0, 0.0], [0.0], 2.0), model.parameters([1.0, 0.0])
+    chances = stats.genextreme.sf(2.0, -at["index"], at["location"], at["scale"])
+    assert_allclose(band.estimate, chances / chances[1])
+    assert_allclose([band.lower[1], band.upper[1]], 1)
+    # The slope's standard error is root(12 / n), and each end takes half of it, times the hazard there.
+    hazard = np.mean(stats.gumbel_r.pdf([1.0, 2.0]) / stats.gumbel_r.sf([1.0, 2.0]))
+    assert np.log(band.upper[0] / band.lower[0]) == pytest.approx(3.92 * hazard * np.sqrt(12 / 2000), rel=0.15)
+
+
+def test_beyond_the_end_of_the_tail_nothing_is_called_impossible():
+    x = np.linspace(0, 1, 80)
+    y = 3 * x + stats.genextreme.ppf(np.random.default_rng(0).random(80), 0.3)
+    model = MaximaSpline(0.99, terms=linear(0), prior=False).fit(x, y)
+    with pytest.warns(UndefinedResultWarning, match="not impossible"):
+        assert np.isinf(model.return_period([0.0], 30.0).estimate)
+    end = model.predict_quantiles([0.0], [1 - 1e-12])[0, 0]
+    with pytest.warns(UndefinedResultWarning, match="see their limits"):
+        ratio = model.probability_ratio([1.0], [0.0], end + 0.1)
+    assert np.isinf(ratio.estimate) and 1 < ratio.lower < np.inf
