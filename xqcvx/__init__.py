@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from xqcvx.basis.smooth import smooth
     from xqcvx.basis.surface import surface
     from xqcvx.data.extremes import Extremes, annual_maxima, independent_peaks
+    from xqcvx.estimators.each import Fits, fit_each
     from xqcvx.estimators.loading import load
     from xqcvx.estimators.maxima import MaximaSpline
     from xqcvx.estimators.quantile import QuantileSpline
@@ -37,6 +38,7 @@ __all__ = [
     "CrossCheck",
     "CvxpyModel",
     "Extremes",
+    "Fits",
     "IndexTest",
     "LadderCheck",
     "MaximaSpline",
@@ -52,6 +54,7 @@ __all__ = [
     "exceptions",
     "factor",
     "files",
+    "fit_each",
     "independent_peaks",
     "linear",
     "load",
@@ -75,6 +78,7 @@ _HOMES = {
     "WeissmanSpline": "estimators.weissman",
     "cross_check": "validation",
     "load": "estimators.loading",
+    **dict.fromkeys(("Fits", "fit_each"), "estimators.each"),
     **dict.fromkeys(("Extremes", "annual_maxima", "independent_peaks"), "data.extremes"),
     **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth", "surface")},
 }

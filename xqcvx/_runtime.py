@@ -1,7 +1,6 @@
-"""Compilation, threads, forks and progress bars."""
+"""Compilation, threads and forks."""
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -13,8 +12,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
 from xqcvx._compiling import compiled
+from xqcvx._progress import progress
 
-__all__ = ["GLOBAL_STATE", "cached_property", "compiled", "parallel_map", "progress", "single_threaded"]
+__all__ = ["GLOBAL_STATE", "cached_property", "compiled", "parallel_map", "single_threaded"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -49,19 +49,30 @@ def _thread_pools() -> ThreadpoolController:
         return ThreadpoolController()
 
 
-def single_threaded() -> AbstractContextManager[Any]:
+class _OneThread:
+    """The limit is the whole process's, so it holds until the last of any nested or concurrent users is done."""
+
+    users = 0
+
+    def __enter__(self) -> None:
+        with GLOBAL_STATE:
+            if not self.users:
+                self.limit = _thread_pools().limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with GLOBAL_STATE:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def single_threaded() -> AbstractContextManager[None]:
     """Our matrices are small: BLAS threads only slow them, and make the last bits vary."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
-    """Show a bar once work has run for two seconds, on a terminal or in a notebook only."""
-    if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
-        return items
-    with GLOBAL_STATE:
-        from tqdm import tqdm
-
-    return tqdm(items, desc=label, total=total, delay=2.0, leave=False)
+    return _ONE_THREAD
 
 
 def parallel_map(

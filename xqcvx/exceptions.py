@@ -6,6 +6,9 @@ Bad input raises `ValueError`, and a fit that cannot be certified `SolverError`.
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 __all__ = [
     "ApproximationWarning",
@@ -65,8 +68,24 @@ class SolverError(RuntimeError):
     """No solver reached a solution that could be certified."""
 
 
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Keep this thread's warnings instead of giving them. Python's own filters are shared by all threads."""
+    token = _collected.set(kept := list[Warning]())
+    try:
+        yield kept
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line however deep in the package we are."""
+    if (kept := _collected.get()) is not None:
+        kept.append(category(message))
+        return
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, depth = frame.f_back, depth + 1

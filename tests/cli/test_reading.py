@@ -8,7 +8,7 @@ import pytest
 import xqcvx
 from xqcvx.cli import main
 from xqcvx.cli.arguments import parse
-from xqcvx.cli.data import read_data
+from xqcvx.cli.data import prepare, read_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 QUICK = "--quantile 0.9 --method quantile --segments 6 --lam 0.01"
@@ -62,7 +62,8 @@ def test_an_ordered_category_reaches_the_estimator(waves, run):
     pytest.importorskip("pyarrow")
     waves.assign(sea=pd.cut(waves["wind"], [0, 5, 10, 15], labels=["low", "mid", "high"])).to_parquet("sea.parquet")
     command = f"fit sea.parquet --x sea --y hs {QUICK} --save model"
-    sea = read_data(parse(command.split())).X["sea"]
+    args = parse(command.split())
+    sea = prepare(read_file(args), args).X["sea"]
     assert sea.cat.ordered and list(sea.cat.categories) == ["low", "mid", "high"]
     run(command)
     assert len(pd.read_csv(io.StringIO(run("predict model sea.parquet")))) == 300

@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import xqcvx
 from xqcvx.cli import main
+from xqcvx.cli.arguments import parse
+from xqcvx.cli.data import prepare, read_file
+from xqcvx.exceptions import DataWarning
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning"),
@@ -98,3 +101,16 @@ def test_a_file_needs_only_its_y(daily, capsys):
 def test_bad_input(daily, capsys, words, status, message):
     assert main(["fit", "daily.csv", "--y", "flow", *words.split()]) == status
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("route", ["--annual-maxima", "--peaks=7d"])
+def test_a_gap_in_a_covariate_does_not_hide_the_record_flood(daily, route):
+    frame = pd.DataFrame({"date": daily.index, "flow": daily.to_numpy(), "soi": np.sin(np.arange(len(daily)))})
+    frame.loc[4000, ["flow", "soi"]], frame.loc[[10, 3000], "flow"] = (99.0, np.nan), np.nan
+    frame.to_csv("gaps.csv", index=False)
+    args = parse(["fit", "gaps.csv", "--y", "flow", "--linear", "soi", route])
+    with pytest.warns(DataWarning, match="1 of the .* lack a value of 'soi'.* is 99, on line 4002"):
+        data = prepare(read_file(args), args)
+    assert data.y.tolist() == data.extremes.y.tolist() and len(data.y) + sum(data.dropped.values()) == len(frame)
+    assert (data.dropped["missing flow"], data.dropped["missing soi"]) == (2, 1)
+    assert route != "--annual-maxima" or 2000 not in data.dates.dt.year.tolist()

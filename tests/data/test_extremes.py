@@ -1,6 +1,7 @@
 """Annual maxima and peaks, against plain loops."""
 
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -68,10 +69,10 @@ def test_a_peak_is_the_highest_within_the_gap(gap, days, sign):
     expected = [
         i
         for i in range(len(v))
-        if v[i] > np.median(v) and all((v[j], -j) <= (v[i], -i) for j in np.flatnonzero(np.abs(t - t[i]) < days))
+        if v[i] > np.median(v) and all((v[j], -j) <= (v[i], -i) for j in np.flatnonzero(np.abs(t - t[i]) <= days))
     ]
     found = independent_peaks(y, gap=gap, minima=sign < 0)
-    assert found.table["row"].tolist() == expected and np.diff(t[expected]).min() >= days
+    assert found.table["row"].tolist() == expected and np.diff(t[expected]).min() > days
     assert found.years == pytest.approx(0.9, abs=0.01) and found.per_year == len(expected) / found.years
 
 
@@ -95,3 +96,19 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             ask()
+
+
+def test_a_gap_of_one_step_joins_neighbours_and_a_shorter_one_is_refused():
+    y = pd.Series(np.tile([0.0, 5.0, 6.0, 0.0, 0.0], 200), pd.date_range("2000", periods=1000))
+    assert set(independent_peaks(y, gap="1 day").y) == {6.0}
+    with pytest.raises(ValueError, match="under the record's time step"):
+        independent_peaks(y, gap="12h")
+
+
+@pytest.mark.parametrize("share", [0.6, 0.75])
+def test_absent_rows_leave_the_length_of_the_record_in_doubt(share):
+    y = series().sample(frac=share, random_state=0)
+    with pytest.warns(DataWarning, match="left out for their values, the record has 12"):
+        independent_peaks(y, gap=3)
+    with warnings.catch_warnings(action="error"):
+        assert independent_peaks(y.reindex(series().index), gap=3).years == pytest.approx(12 * share, rel=0.01)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline, linear, load
-from xqcvx.exceptions import DependenceWarning, UndefinedResultWarning
+from xqcvx.exceptions import DataWarning, DependenceWarning, UndefinedResultWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 Y = np.random.default_rng(0).random(3001) ** -0.25
@@ -119,3 +119,29 @@ def test_beyond_the_end_of_the_tail_nothing_is_called_impossible():
     with pytest.warns(UndefinedResultWarning, match="see their limits"):
         ratio = model.probability_ratio([1.0], [0.0], end + 0.1)
     assert np.isinf(ratio.estimate) and 1 < ratio.lower < np.inf
+
+
+def test_a_lower_limit_does_not_fall_with_the_period():
+    model = MaximaSpline(0.99).fit(None, Y[:900].reshape(30, 30).max(axis=1))
+    lower = model.return_level(None, 10.0 ** np.arange(1, 8)).lower
+    assert np.diff(lower).min() >= 0 and lower[1] > lower[0]
+    with pytest.warns(DataWarning, match="1 block"):
+        model.return_level(None, 100, per_year=365)
+    with pytest.raises(ValueError, match="must be None and not 100"):
+        model.return_level(100, None)
+
+
+def test_a_ratios_interval_allows_for_a_trend_in_the_scale_alone():
+    x, rng = np.linspace(0, 1, 100), np.random.default_rng(0)
+    truth = np.divide(*stats.gumbel_r.sf(4.0, 0, np.exp([0.2, 0.6])))
+    fits = (MaximaSpline(0.99).fit(x, np.exp(0.8 * x) * rng.gumbel(size=100)) for _ in range(15))
+    bands = [model.probability_ratio([0.25], [0.75], 4.0) for model in fits]
+    assert sum(band.lower[0] < truth < band.upper[0] for band in bands) >= 13
+
+
+def test_a_band_continues_outside_the_range_where_only_some_points_use_the_lower_half():
+    rng = np.random.default_rng(0)
+    x = rng.random(600)
+    model = TailSpline(0.99, terms=linear(0)).fit(x, rng.exponential(size=600) * (rng.random(600) < 0.2 + 0.75 * x))
+    both, alone = (model.band(at, quantile=0.6, simultaneous=len(at) > 1) for at in ([1.2, 0.45], [1.2]))
+    assert_allclose(both.std_error[0], alone.std_error[0], rtol=1e-5)

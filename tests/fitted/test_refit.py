@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from xqcvx import QuantileSpline, WeissmanSpline, cross_check, factor, linear, load, smooth
+from xqcvx.exceptions import SolverError
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 KNOTS, GRID, LAM = np.linspace(2, 7, 9), np.linspace(2.1, 6.9, 25), 0.3
@@ -64,7 +65,7 @@ def test_it_matches_the_problem_written_from_scratch(oracle, heavy_data, name, n
     assert_allclose(certificate.objective, best, rtol=1e-7)
     assert_allclose(refit.predict(GRID), basis(GRID) @ b.value, atol=2e-3)
     assert certificate.certified and certificate.gap_from == source and certificate.relative_gap < 1e-8
-    assert refit.summary().facts.get("binding", []) == list(binding)
+    assert refit.summary().facts.get("binding", []) == [f"constraint {number}" for number in binding]
     assert_array_equal(model.predict(GRID), before)
 
     again = refit.to_cvxpy()
@@ -112,7 +113,7 @@ def test_a_refit_of_a_refit_keeps_both(heavy_data):
     second = first.refit(rules(first)[:1], cp.norm(first.coef)).to_cvxpy()
     twice, once = second.refit(rules(second)[1:]), first.refit(rules(first), cp.norm(first.coef))
     assert_allclose(twice.certificate_.objective, once.certificate_.objective, rtol=1e-7)
-    assert twice.summary().facts["binding"] == [0, 1]
+    assert twice.band(GRID[:1]).binding == (0, 1)
 
 
 def test_joint_levels_keep_their_order_and_their_constraints(oracle, heavy_data):
@@ -216,7 +217,7 @@ def test_it_saves_and_copies_with_its_constraints(capped, tmp_path):
     whole = load(tmp_path / "whole")
     for other in (whole, load(tmp_path / "bare"), pickle.loads(pickle.dumps(capped)), copy.deepcopy(capped)):
         assert_allclose(other.band(GRID).to_frame(), capped.band(GRID).to_frame(), atol=1e-9)
-        assert other.summary().facts["binding"] == [0, 1]
+        assert other.summary().facts["binding"] == ["constraint 0", "constraint 1"]
     assert whole.band(GRID, method="bootstrap", n_boot=10).upper.max() < 7.5 + 1e-6
     assert "allows for the constraints" in whole.plot().texts[0].get_text()
 
@@ -280,3 +281,44 @@ def test_the_stated_problem_solves_for_wild_data(name, level):
     middle = model.predict([0.5])[0]
     for rule in (stated.curve([0.5]) <= 0.9 * middle, cp.max(stated.curve([0.5, 0.5])) <= 0.9 * middle):
         assert_allclose(stated.refit([rule]).predict([0.5]), 0.9 * middle, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def in_thousands():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(2, 7, 300)
+    return QuantileSpline(0.9, knots=KNOTS).fit(x, 900 + 80 * x + 30 * rng.standard_normal(300)).to_cvxpy()
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        (lambda c: cp.inv_pos(c) <= 1 / 1350, lambda c: c >= 1350),
+        (lambda c: cp.power(c, -2) <= 1350.0**-2, lambda c: c >= 1350),
+        (lambda c: cp.sqrt(c) >= 1350**0.5, lambda c: c >= 1350),
+        (lambda c: cp.log(c) >= np.log(1350), lambda c: c >= 1350),
+        (lambda c: cp.square(c - 1300) <= 100**2, lambda c: cp.hstack([c - 1300, 1300 - c]) <= 100),
+        (lambda c: cp.power(c - 1200, 3) <= 200**3, lambda c: cp.hstack([c - 1300, 1300 - c]) <= 100),
+        (lambda c: cp.sum_squares(c) <= 25 * 1200**2, lambda c: cp.norm(c) <= 6000),
+    ],
+)
+def test_a_power_of_large_numbers_keeps_its_digits(in_thousands, written, plain):
+    found = [in_thousands.refit([rule(in_thousands.curve(GRID))]).certificate_.objective for rule in (written, plain)]
+    assert_allclose(*found, rtol=1e-7)
+
+
+def test_a_broken_constraint_is_never_certified(in_thousands):
+    curve = in_thousands.curve(GRID)
+    with pytest.raises(SolverError, match="could not be certified"):
+        in_thousands.refit([cp.sum(cp.power(curve, -2)) <= 25 * 1350.0**-2])
+    refit = in_thousands.refit([cp.sum(cp.power(curve / 1350, -2)) <= 25])
+    assert np.mean((refit.predict(GRID) / 1350) ** -2) == pytest.approx(1, rel=1e-6)
+
+
+def test_the_variables_hold_the_solution(in_thousands):
+    first = in_thousands.refit([cp.abs(in_thousands.curve(GRID)) <= 1450]).to_cvxpy()
+    slack = cp.Variable((5, 5), nonneg=True)
+    refit = first.refit([first.curve(GRID) <= 1300 + cp.vec(slack, order="C")], 0.01 * cp.sum_squares(slack))
+    assert_allclose(first.coef.value, refit.coef_)
+    assert_allclose(slack.value.ravel(), np.maximum(refit.predict(GRID) - 1300, 0), atol=0.01)
+    assert slack.value.max() > 10

@@ -113,3 +113,17 @@ def test_bad_requests(model):
         stated.refit([cp.diff(stated.curve(GRID)) >= 0])
     rising = stated.refit([stated.curve(GRID)[1:] >= stated.curve(GRID)[:-1]])
     assert np.diff(parameters(rising)["spread"]).min() > -1e-7
+
+
+def test_an_exponential_curve_may_be_compared_with_a_multiple_of_itself(model):
+    stated = model.to_cvxpy("spread")
+    curve = stated.curve(GRID)
+    spread = parameters(stated.refit([curve[-1] >= 9 * curve[0], curve[0] / 2 >= curve[5]]))["spread"]
+    assert_allclose([spread[-1] / spread[0], spread[0] / spread[5]], [9, 2], rtol=1e-5)
+
+
+def test_a_threshold_that_its_constraints_outvote_is_reported(heavy_data):
+    model = TailSpline(0.999, knots=KNOTS, threshold=[0.8, 0.9]).fit(*heavy_data(1500))
+    stated = model.to_cvxpy(name := [name for name in model.certificates_ if "scale" in name][-1])
+    refit = stated.refit([stated.curve(GRID) <= 0.05])
+    assert any(f"{name!r} its threshold has a weight of 0" in line for line in refit.summary().warnings)

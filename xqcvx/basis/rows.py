@@ -8,34 +8,40 @@ from scipy import sparse
 from xqcvx._runtime import compiled
 from xqcvx._types import Array
 
+_MANY_ROWS, _NARROW = 100_000, 8
+
+# Numba knows a tuple's length when it compiles. So a kernel that is given one as long as a row has its inner loops
+# unrolled, which doubles its speed. With an empty one, a single version serves every width.
+Width = tuple[int, ...]
+
 
 @compiled
-def multiply(columns: Array, values: Array, vector: Array, out: Array) -> None:
+def multiply(columns: Array, values: Array, vector: Array, out: Array, width: Width) -> None:
     for i in range(values.shape[0]):
         total = 0.0
-        for a in range(values.shape[1]):
+        for a in range(len(width) or values.shape[1]):
             total += values[i, a] * vector[columns[i, a]]
         out[i] = total
 
 
 @compiled
-def add_weighted_rows(columns: Array, values: Array, weights: Array, out: Array) -> None:
+def add_weighted_rows(columns: Array, values: Array, weights: Array, out: Array, width: Width) -> None:
     for i in range(values.shape[0]):
         weight = weights[i]
         if weight != 0.0:
-            for a in range(values.shape[1]):
+            for a in range(len(width) or values.shape[1]):
                 out[columns[i, a]] += weight * values[i, a]
 
 
 @compiled
-def fill_gram(columns: Array, values: Array, weights: Array, out: Array) -> None:
+def fill_gram(columns: Array, values: Array, weights: Array, out: Array, width: Width) -> None:
     size = out.shape[0]
     for j in range(size):
         for k in range(size):
             out[j, k] = 0.0
     for i in range(values.shape[0]):
         if weights[i] != 0.0:
-            for a in range(values.shape[1]):
+            for a in range(len(width) or values.shape[1]):
                 scaled, column = weights[i] * values[i, a], columns[i, a]
                 out[column, column] += 0.5 * scaled * values[i, a]
                 for c in range(a):
@@ -61,30 +67,36 @@ class SparseRows:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def _width(self) -> Width:
+        """Only many rows repay the compiling."""
+        rows, width = self.values.shape
+        return (0,) * width if rows >= _MANY_ROWS and width <= _NARROW else ()
+
     def __matmul__(self, coefficients: Array) -> Array:
         if coefficients.ndim == 2:
             return self.to_csr() @ coefficients
         out = np.empty(len(self))
-        multiply(self.columns, self.values, _floats(coefficients), out)
+        multiply(self.columns, self.values, _floats(coefficients), out, self._width)
         return out
 
     def weighted_sum(self, weights: Array) -> Array:
         """Z' w."""
         out = np.zeros(self.n_columns)
-        add_weighted_rows(self.columns, self.values, _floats(weights), out)
+        add_weighted_rows(self.columns, self.values, _floats(weights), out, self._width)
         return out
 
     def gram(self, weights: Array) -> Array:
         """Z' diag(w) Z."""
         out = np.empty((self.n_columns, self.n_columns))
-        fill_gram(self.columns, self.values, _floats(weights), out)
+        fill_gram(self.columns, self.values, _floats(weights), out, self._width)
         return out
 
     def group_sums(self, weights: Array, groups: Array, n_groups: int) -> Array:
         """Z' w within each group, one row a group."""
         out = np.zeros(n_groups * self.n_columns)
-        cells = (self.columns + (groups * self.n_columns)[:, None]).astype(np.uint32)
-        add_weighted_rows(cells, self.values, _floats(weights), out)
+        cells = self.columns + (groups * self.n_columns).astype(np.uint32)[:, None]
+        add_weighted_rows(cells, self.values, _floats(weights), out, self._width)
         return out.reshape(n_groups, self.n_columns)
 
     def take(self, index: Array) -> "SparseRows":

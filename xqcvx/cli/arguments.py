@@ -136,6 +136,10 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--peak-threshold", type=_number, metavar="VALUE", help="peaks must pass it (default: the median)")
     add("--series", metavar="COLUMN", help="labels that tell several records in the file apart, such as stations")
 
+    add = fit.add_argument_group("many series").add_argument
+    add("--by", metavar="COLUMN", help="fit a model for each of this column's labels, and gather their answers")
+    add("--jobs", type=_whole(1), metavar="N", help="worker processes for --by (default: 1)")
+
     rows = fit.add_argument_group("rows")
     add = rows.add_mutually_exclusive_group().add_argument
     add("--groups", metavar="COLUMN", help="rows that share a value may be dependent")
@@ -201,6 +205,8 @@ def _check_fit(args: argparse.Namespace) -> None:
     args.takes_extremes = bool(args.annual_maxima or args.peaks or args.peak_list)
     args.quantile = args.quantile or [0.99 if args.takes_extremes or args.method in ("maxima", "quantile") else 0.999]
     _check_record(args)
+    if args.by is not None and args.save:
+        raise UsageError("With --by each model is saved in its own series' folder; give --save no name.")
     if len(args.y) > 1:
         raise UsageError("--y was given more than once; fit one response at a time.")
     (args.y,) = args.y
@@ -227,7 +233,7 @@ def _check_fit(args: argparse.Namespace) -> None:
 
 
 def _check_record(args: argparse.Namespace) -> None:
-    needs = {"year_start": "annual_maxima", "least_share": "annual_maxima", "peak_threshold": "peaks"}
+    needs = {"year_start": "annual_maxima", "least_share": "annual_maxima", "peak_threshold": "peaks", "jobs": "by"}
     for name, needed in needs.items():
         if getattr(args, name) is not None and not getattr(args, needed):
             raise UsageError(f"--{name} needs --{needed}.".replace("_", "-"))

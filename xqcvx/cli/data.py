@@ -3,9 +3,12 @@
 import os
 from argparse import Namespace
 from dataclasses import dataclass, fields
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
+from xqcvx._progress import working
 from xqcvx._types import Array
 from xqcvx.basis.by_level import ByLevel
 from xqcvx.basis.cyclic import cyclic
@@ -17,7 +20,8 @@ from xqcvx.basis.spline_term import SplineTerm
 from xqcvx.basis.surface import surface
 from xqcvx.basis.term import Term, Terms
 from xqcvx.cli.arguments import PairRequest, TermRequest, term_parts
-from xqcvx.cli.records import take_extremes
+from xqcvx.cli.records import extreme_rows
+from xqcvx.cli.rows import take, without_missing
 from xqcvx.data.extremes import Extremes
 from xqcvx.data.layout import default_term
 from xqcvx.files import Kind, ReadOptions, Table, read_table
@@ -52,37 +56,31 @@ def refuse_overwriting(target: str | os.PathLike[str], *sources: str) -> None:
         raise ValueError(f"{os.fspath(target)!r} is an input of this run and would be overwritten. Write elsewhere.")
 
 
-def read_data(args: Namespace) -> Data:
-    table = _read(args)
-    frame, names, dropped = table.frame, table.names, dict(table.dropped)
-    groups = frame[names[args.groups]].to_numpy() if args.groups else _blocks(table, args.block)
+def prepare(table: Table, args: Namespace) -> Data:
+    """The table may still hold incomplete rows."""
+    names = table.names
+    date = args.date or ("date" if _needs_dates(args) and table.kinds.get(names.get("date", "")) == "date" else None)
+    extremes = None
+    if args.takes_extremes:
+        table, extremes = extreme_rows(table, args, date)
+    table = without_missing(table, list(table.frame))
+    groups = table.frame[names[args.groups]].to_numpy() if args.groups else _blocks(table, args.block)
+    if groups is None and args.series and table.frame[names[args.series]].nunique() > 1:
+        groups = table.frame[names[args.series]].to_numpy()
     weights = None
     if args.weights:
-        weights = frame[names[args.weights]].to_numpy()
+        weights = table.frame[names[args.weights]].to_numpy()
         if (weights < 0).any() or not weights.any():
             first = int(weights.argmin())
             raise ValueError(
                 f"Line {table.lines[first]}, column {names[args.weights]!r}: the weight is {weights[first]:g}. "
                 "No weight may be negative, and some must be positive."
             )
-        if not (kept := weights > 0).all():
-            dropped["zero weight"] = int((~kept).sum())
-            frame, weights, groups = frame[kept], weights[kept], None if groups is None else groups[kept]
+        kept = np.flatnonzero(weights > 0)
+        table, weights = take(table, kept, "zero weight"), weights[kept]
+        groups = None if groups is None else groups[kept]
 
-    extremes, date = (
-        None,
-        args.date or ("date" if _needs_dates(args) and table.kinds.get(names.get("date", "")) == "date" else None),
-    )
-    if args.takes_extremes:
-        extremes = take_extremes(
-            args, frame[names[args.y]], frame[names[date]] if date else None, frame.get(names.get(args.series))
-        )
-        rows = extremes.table["row"].to_numpy()
-        dropped[f"not {'a peak' if args.method != 'maxima' else 'a kept annual extreme'}"] = len(frame) - len(rows)
-        frame, groups = frame.iloc[rows], None if groups is None else groups[rows]
-        if groups is None and args.series and frame[names[args.series]].nunique() > 1:
-            groups = frame[names[args.series]].to_numpy()
-
+    frame = table.frame
     X = pd.DataFrame(index=frame.index)
     for request in term_parts(args):
         name = names[request.column]
@@ -96,10 +94,8 @@ def read_data(args: Namespace) -> Data:
     y, notes = frame[names[args.y]], notes + (extremes.notes if extremes else ())
     if not terms and dates is not None:
         y = y.set_axis(pd.DatetimeIndex(dates))  # how a model with no covariate learns its dates
-    dropped = {cause: count for cause, count in dropped.items() if count}
-    return Data(
-        X, y, Terms(tuple(terms)) if terms else None, weights, groups, dates, table.rows_read, dropped, notes, extremes
-    )
+    chosen = Terms(tuple(terms)) if terms else None
+    return Data(X, y, chosen, weights, groups, dates, table.rows_read, table.dropped, notes, extremes)
 
 
 def _needs_dates(args: Namespace) -> bool:
@@ -109,21 +105,24 @@ def _needs_dates(args: Namespace) -> bool:
     return not args.terms and args.method != "quantile"
 
 
-def _read(args: Namespace) -> Table:
-    wanted, options = _wanted_columns(args), read_options(args)
-    if args.date or not _needs_dates(args):
-        return read_table(args.file, wanted, options)
+@working("reading the file")
+def read_file(args: Namespace) -> Table:
+    """Incomplete rows stay for now if one may hold a year's maximum, or be all that a series has."""
+    wanted, keep = _wanted_columns(args), args.takes_extremes or args.by is not None
+    read = partial(read_table, args.file, options=read_options(args), keep_incomplete=keep)
     # Standard input can be read only once, so it gets no second try.
-    if args.file == "-" and not args.takes_extremes:
-        return read_table(args.file, wanted, options)
+    if not args.date and _needs_dates(args) and (args.file != "-" or args.takes_extremes):
+        wanted = wanted | {"date": "date"}
     try:
-        return read_table(args.file, wanted | {"date": "date"}, options)
+        return read(wanted)
     except ValueError as error:
         if args.takes_extremes and "no column 'date'" in str(error):
             raise ValueError(f"Maxima and peaks need the rows' dates: name their column with --date. {error}") from None
-        if args.takes_extremes:
+        if args.takes_extremes and "no column 'year'" in str(error).lower():
+            raise ValueError(f"{error} For a trend over the years, name the column of dates.") from None
+        if args.takes_extremes or wanted == _wanted_columns(args):
             raise
-    return read_table(args.file, wanted, options)
+    return read(_wanted_columns(args))
 
 
 def _term(request: TermRequest | PairRequest, table: Table, searches: bool) -> Term:
@@ -151,6 +150,7 @@ def _wanted_columns(args: Namespace) -> dict[str, Kind]:
     roles += [(term.column, "label") for term in term_parts(args) if term.kind == "factor"] + [
         (args.groups, "label"),
         (args.series, "label"),
+        (args.by, "label"),
     ]
     firsts: dict[str, Kind] = {}
     wanted: dict[str, Kind] = {}

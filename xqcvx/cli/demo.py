@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from xqcvx.cli.arguments import parse
 from xqcvx.cli.data import Data
-from xqcvx.cli.fit import analyse
+from xqcvx.cli.fit import fit_one
 from xqcvx.cli.results import Section
 from xqcvx.datasets import make_paper_data, paper_quantile
 from xqcvx.estimators.base import SplineEstimator
@@ -39,4 +39,4 @@ def run(args: Namespace, warned: list[str]) -> None:
         files = {"truth.csv": pd.DataFrame({"x": grid, "truth": truth}), "sample.csv": pd.DataFrame({"x": x, "y": y})}
         return Section("Against the truth", [text], files=files, printed=[text])
 
-    analyse(settings, data, warned, compare)
+    fit_one(settings, data, warned, compare)

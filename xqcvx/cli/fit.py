@@ -1,179 +1,39 @@
 """`xqcvx fit`."""
 
-import json
-import math
 import textwrap
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from matplotlib.figure import Figure
-
-from xqcvx.cli import grids, messages, no_covariate, periods, report, results, terms
-from xqcvx.cli.data import Data, read_data, refuse_overwriting
-from xqcvx.cli.results import Section
-from xqcvx.cli.year import Year, settle_year
-from xqcvx.data.extremes import Extremes
-from xqcvx.estimators.base import SplineEstimator, fitted_model
-from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
-from xqcvx.estimators.loading import ESTIMATORS
-from xqcvx.files.output import staged_folder, write_csv
-from xqcvx.fitted.results import Summary
-
-_METHODS = {"tail": "TailSpline", "weissman": "WeissmanSpline", "quantile": "QuantileSpline", "maxima": "MaximaSpline"}
-_USUAL_PERIODS = [10.0, 100.0]
-Annotation = Callable[[Any, Figure], Section]
-_MOST_LEFT_OUT = 30  # years that the report lists
-_MODEL_FILE = "model.xqcvx"
-_MOST_ROWS = 1000  # at which the range of an answer is found
-_OUTPUTS = (
-    "report.html",
-    "fit.png",
-    "curve.csv",
-    "effects.csv",
-    "pair_effects.csv",
-    "maps.csv",
-    "maps.png",
-    "return_levels.csv",
-    "conditional_return_levels.csv",
-    "event_levels.csv",
-    "return_periods.csv",
-    "conditional_return_periods.csv",
-    "extremes.csv",
-    "left_out.csv",
-    "exceedance.csv",
-    "shortfall.csv",
-    _MODEL_FILE,
-)
+from xqcvx.cli import each, messages
+from xqcvx.cli.analysis import OUTPUTS, Analysis, Annotation, analyse
+from xqcvx.cli.data import Data, prepare, read_file, refuse_overwriting
+from xqcvx.files.output import staged_folder
 
 
 def run(args: Namespace, warned: list[str]) -> None:
-    for target in (*(Path(args.out, name) for name in _OUTPUTS), *filter(None, [args.save])):
+    for target in (*(Path(args.out, name) for name in OUTPUTS), *filter(None, [args.save])):
         refuse_overwriting(target, args.file)
-    analyse(args, read_data(args), warned)
+    if args.by is None:
+        fit_one(args, prepare(read_file(args), args), warned)
+    else:
+        each.fit_all(args, read_file(args), warned)
 
 
-def analyse(args: Namespace, data: Data, warned: list[str], annotate: Annotation | None = None) -> None:
-    """Fit, write and print. `annotate` may draw on the figure of the fit, and adds a section."""
-    year = settle_year(args, data.dates, data.extremes)
-    is_one_tail = not args.quantile[0] < 0.5 < args.quantile[-1]
-    if (
-        (args.method == "maxima" or args.takes_extremes or not args.terms)
-        and (year.per_year or 0) > 0.1
-        and is_one_tail
-    ):
-        args.return_period = args.return_period or _USUAL_PERIODS
+def fit_one(args: Namespace, data: Data, warned: list[str], annotate: Annotation | None = None) -> None:
+    """Fit, write and print."""
     with staged_folder(args.out) as folder:
-        model = _estimator(args, data).fit(data.covariates, data.y, data.weights, data.groups)
-        summary = model.summary()
-        for warning in summary.warnings:
-            messages.add(warned, warning)
-        summary = replace(summary, warnings=())
-
-        parts = grids.slices(fitted_model(model), data.X) if args.terms else []
-        sections = (
-            _curve_sections(model, parts, args, annotate) if parts else [no_covariate.fit_section(model, args, year)]
-        )
-        if isinstance(model, ExtrapolatingEstimator):
-            sections += _tail_sections(model, parts, data, args, year)
-        sections += [_extremes_section(data.extremes)] if data.extremes else []
-
-        (folder / "fit.png").write_bytes(sections[0].figure or b"")
-        for section in sections:
-            if "maps.csv" in section.files:
-                (folder / "maps.png").write_bytes(section.figure or b"")
-            for name, frame in section.files.items():
-                write_csv(frame, folder / name)
-        account = [_account(data), *data.notes]
-        page = report.page(model, summary, sections, account, warned, args)
-        (folder / "report.html").write_bytes(page.encode(errors="backslashreplace"))
-        if args.save is not None:
-            model.save(args.save or folder / _MODEL_FILE)
+        analysis = analyse(args, data, warned, annotate)
+        analysis.write(folder, args, warned)
         written = [Path(args.out, path.name) for path in sorted(folder.iterdir())]
     written += [Path(args.save)] if args.save else []
-    if stale := [name for name in _OUTPUTS if (path := Path(args.out, name)).exists() and path not in written]:
-        messages.add(warned, f"Left in {args.out} by an earlier run, and not part of this fit: {', '.join(stale)}.")
-
+    messages.note_stale(warned, args.out, (Path(args.out, name) for name in OUTPUTS), written)
     if args.json:
-        facts = {name: value for section in sections for name, value in section.facts.items()}
-        rows = {"rows_read": data.rows_read, "rows_dropped": sum(data.dropped.values()), "dropped": data.dropped}
-        rest = {"notes": list(data.notes), "warnings": warned, "files": list(map(str, written))}
-        content = summary.to_dict() | {"method": args.method, "quantiles": args.quantile} | rows | facts | rest
-        print(json.dumps(_plain(content), indent=2, allow_nan=False))
+        print(messages.as_json(analysis.facts(args, data) | {"warnings": warned, "files": list(map(str, written))}))
     else:
-        print(messages.printable(_text(summary, sections, account, written)))
+        print(messages.printable(_text(analysis, written)))
 
 
-def _estimator(args: Namespace, data: Data) -> SplineEstimator[Any]:
-    names = "lam", "penalty", "threshold", "index", "interactions", "transform", "k", "center", "scale"
-    settings = {name: getattr(args, name) for name in names}
-    settings |= {"terms": data.terms, "n_segments": args.segments, "normalize": args.normalize or None}
-    if args.method == "maxima":
-        settings |= {"prior": not args.no_prior, "per_year": args.per_year}
-    # The most extreme level; the upper one of two that mirror each other.
-    level = min(args.quantile, key=lambda q: (float(f"{min(q, 1 - q):.6g}"), -q))
-    given = {name: value for name, value in settings.items() if value is not None}
-    return ESTIMATORS[_METHODS[args.method]](quantile=level, **given)
-
-
-def _curve_sections(
-    model: SplineEstimator[Any], parts: list[grids.Slice], args: Namespace, annotate: Annotation | None
-) -> list[Section]:
-    curve, figure = results.curve_figure(model, parts, args)
-    added = [annotate(model, figure)] if annotate else []
-    sections = [results.curve_section(model, parts, curve, figure, args), *added]
-    sections += filter(None, [terms.maps_section(fitted_model(model), args)])
-    if len(fitted_model(model).design.margins) > 1:
-        sections.append(terms.effects_section(fitted_model(model), args))
-    return sections
-
-
-def _tail_sections(
-    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], data: Data, args: Namespace, year: Year
-) -> list[Section]:
-    sections, rows = [], data.X.sample(min(len(data.X), _MOST_ROWS), random_state=0)
-    if args.return_period:
-        sections += periods.return_sections(model, parts, args, year)
-    if args.period_of:
-        sections.append(periods.period_section(model, parts, args, year))
-    if not parts:
-        return [*sections, *no_covariate.answer_sections(model, args), results.diagnostics_section(model, args, year)]
-    if args.exceed:
-        sections.append(results.exceedance_section(model, parts, rows, args))
-    if args.shortfall:
-        sections.append(results.shortfall_section(model, parts, rows, args))
-    return [*sections, results.diagnostics_section(model, args, year), results.index_section(model)]
-
-
-def _extremes_section(extremes: Extremes) -> Section:
-    """Without the rows' positions, which are not the file's lines."""
-    section = Section("The rows that were fitted", list(extremes.notes))
-    section.files["extremes.csv"] = extremes.table.drop(columns="row")
-    if len(extremes.left_out):
-        section.files["left_out.csv"] = extremes.left_out
-        section.table, section.caption = extremes.left_out.astype({"year": str})[:_MOST_LEFT_OUT], "Years left out:"
-    return section
-
-
-def _account(data: Data) -> str:
-    causes = "; ".join(f"{cause}: {count:,}" for cause, count in data.dropped.items())
-    dropped = f"{sum(data.dropped.values()):,} ({causes})" if causes else "none"
-    return f"Used {len(data.y):,} of {data.rows_read:,} rows and dropped {dropped}."
-
-
-def _text(summary: Summary, sections: list[Section], account: list[str], written: list[Path]) -> str:
-    blocks = ["\n".join(account), str(summary)]
-    blocks += ["\n".join(textwrap.fill(line, 110) for line in s.printed) for s in sections if s.printed]
+def _text(analysis: Analysis, written: list[Path]) -> str:
+    blocks = ["\n".join(analysis.account), str(analysis.summary)]
+    blocks += ["\n".join(textwrap.fill(line, 110) for line in s.printed) for s in analysis.sections if s.printed]
     return "\n\n".join([*blocks, f"Wrote {', '.join(map(str, written))}"])
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -43,6 +43,12 @@ def _has_events(args: Namespace, year: Year) -> bool:
     return Calendar.of(year.dates).obstacle is None
 
 
+def _intervals(args: Namespace, has_profile: bool) -> str:
+    """If --band asks for another method, the one that was used is named."""
+    method = "" if args.band == "plugin" else "profile " if args.band == "profile" and has_profile else "plug-in "
+    return f"{style.percent(args.confidence)} {method}intervals"
+
+
 def _table(band: Band, key: str, keys: list[float]) -> pd.DataFrame:
     return band.to_frame().assign(**{key: keys})[[key, *grids.RESULTS]]
 
@@ -60,10 +66,7 @@ def _overall_levels(model: Model, periods: list[float], args: Namespace, year: Y
 
 def return_sections(model: Model, parts: list[Slice], args: Namespace, year: Year) -> list[Section]:
     periods, name, kind = sorted(set(args.return_period)), fitted_model(model).response.name, _kind(args)
-    overall, intervals = (
-        _overall_levels(model, periods, args, year, False),
-        f"{style.percent(args.confidence)} intervals",
-    )
+    overall, intervals = _overall_levels(model, periods, args, year, False), _intervals(args, not args.terms)
     meaning = [f"A year has {year.per_year:,.5g} observations. {year.source}", _MEANINGS.get(kind, _CLUSTERING)]
     if kind == "maxima" and year.per_year == 1:
         meaning = ["The T-year level is the T-year event: the annual maximum passes it once in T years on average."]
@@ -96,7 +99,7 @@ def _event_section(model: Model, periods: list[float], args: Namespace, year: Ye
     except ValueError as error:
         text = ["The levels of events could not be given. " + for_command_line(error)]
         return Section("Events", text, printed=text)
-    heading = f"Events of {fitted_model(model).response.name}, with {style.percent(args.confidence)} intervals"
+    heading = f"Events of {fitted_model(model).response.name}, with {_intervals(args, not args.terms)}"
     printed, facts = [heading, *_level_lines(table), _EVENTS], {"event_levels": table.to_dict("records")}
     return Section("Events", [_EVENTS], None, table, {"event_levels.csv": table}, printed, facts, heading + ":")
 
@@ -111,7 +114,7 @@ def period_section(model: Model, parts: list[Slice], args: Namespace, year: Year
     table = _table(model.overall_return_period(values, dates=year.dates, **options), "value", values)
     counted = "events" if options["events"] or args.method == "maxima" else "single observations"
     heading = f"Return periods of {name} in years{', over all x' * bool(parts)}, counting {counted}"
-    heading += f", with {style.percent(args.confidence)} intervals"
+    heading += f", with {_intervals(args, False)}"
     lines = [f"  {v:>8,.6g}  {e:,.4g}  ({low:,.4g} to {high:,.4g})" for v, e, low, high in table.to_numpy()]
     text = (
         "The mean time between exceedances of each value. An infinite limit means that the tail may stop short of it."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xqcvx._progress import working
 from xqcvx.basis.cyclic import named_period
 from xqcvx.cli import grids, messages
 from xqcvx.cli.data import read_options, refuse_overwriting
@@ -27,7 +28,8 @@ def run(args: Namespace, warned: list[str]) -> None:
     if not schema.has_covariates:
         raise ValueError("This model has no covariate, so every row would get the answers in its report and curve.csv.")
     wanted: dict[str, Any] = {covariate.name: covariate.kind for covariate in schema.covariates}
-    table = read_table(args.file, wanted, read_options(args), keep_incomplete=True)
+    with working("reading the file"):
+        table = read_table(args.file, wanted, read_options(args), keep_incomplete=True)
     X = pd.DataFrame({name: table.frame[table.names[name]] for name in wanted})
     if not table.complete.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(repr, wanted))}. Check the file and --na.")

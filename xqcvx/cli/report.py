@@ -1,4 +1,4 @@
-"""report.html: one file with no script and no link to anything outside it."""
+"""report.html: one file with no script, which loads nothing from outside it."""
 
 import base64
 import hashlib
@@ -11,6 +11,7 @@ from argparse import Namespace
 from html import escape
 from importlib.metadata import version
 from typing import Any
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -29,7 +30,7 @@ img { display: block; max-width: 100%; margin: 1rem 0; }
 table { border-collapse: collapse; margin: 1rem 0; font-size: .92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e6e6e6; text-align: left; vertical-align: top; }
 .dataframe th, .dataframe td { text-align: right; }
-.dataframe td + td, .dataframe th + th { white-space: nowrap; }
+.dataframe td + td, .dataframe th + th, .whole { white-space: nowrap; }
 section { overflow-x: auto; }
 pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; }
 .warnings { background: #fff5ec; border-left: 4px solid #D55E00; padding: .5rem 1rem .5rem 2rem; }
@@ -59,17 +60,42 @@ def page(
         upper, lower = ("maxima", "minima") if args.method == "maxima" else ("peaks", "troughs")
         title += f"'s {'annual ' * args.annual_maxima}{upper if fitted.level >= 0.5 else lower}"
     title += f", given {_listed(names)}" * fitted.schema.has_covariates
+    fit, *others = map(_section, sections)
+    body = [fit, _titled("Summary", summary.to_html() + _glossary(summary)), *others]
+    return _document(title, account, warned, body, _settings(model, args), args)
+
+
+def index_page(
+    title: str, series: pd.DataFrame, sections: list[Section], account: list[str], warned: list[str], args: Namespace
+) -> str:
+    """Of many series. Each label in `series` links to its own report."""
+    rows = ""
+    for label, folder, count, warnings, failure in series.itertuples(index=False):
+        name = f'<a href="{escape(quote(folder))}/report.html">{escape(label)}</a>' if folder else escape(label)
+        remark = f"<strong>Failed.</strong> {escape(failure)}" if failure else escape(warnings)
+        rows += f'<tr><td class="whole">{name}</td><td class="whole">{count:,}</td><td>{remark}</td></tr>'
+    head = "".join(f'<th class="whole">{escape(name)}</th>' for name in (series.columns[0], "rows", "remarks"))
+    body = [_titled("Each series' own report", f"<table><tr>{head}</tr>{rows}</table>"), *map(_section, sections)]
+    return _document(title, account, warned, body, _settings(None, args), args)
+
+
+def account(used: int, read: int, dropped: dict[str, int]) -> str:
+    causes = "; ".join(f"{cause}: {count:,}" for cause, count in dropped.items())
+    lost = f"{sum(dropped.values()):,} ({causes})" if causes else "none"
+    return f"Used {used:,} of {read:,} rows and dropped {lost}."
+
+
+def _document(
+    title: str, account: list[str], warned: list[str], body: list[str], settings: str, args: Namespace
+) -> str:
     source = "standard input" if args.file == "-" else args.file
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warned)
-    fit, *others = map(_section, sections)
-    body = [
+    parts = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{escape(f'From {source}. ' + ' '.join(account))}</p>",
         _titled("Warnings", (f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>") + _ASSUMPTIONS),
-        fit,
-        _titled("Summary", summary.to_html() + _glossary(summary)),
-        *others,
-        _titled("To repeat this run", _settings(model, args)),
+        *body,
+        _titled("To repeat this run", settings),
     ]
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -77,7 +103,7 @@ def page(
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body><main>\n"
-        + "\n".join(body)
+        + "\n".join(parts)
         + "\n</main></body></html>\n"
     )
 
@@ -132,13 +158,13 @@ def _cell(value: Any) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.10g}" if 0.99 < value < 1 else f"{value:.4g}"
 
 
-def _settings(model: SplineEstimator[Any], args: Namespace) -> str:
+def _settings(model: SplineEstimator[Any] | None, args: Namespace) -> str:
     words = ["xqcvx", *args.argv]
     command = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-    settings = ", ".join(f"{name}={value!r}" for name, value in model.get_params().items())
+    settings = ", ".join(f"{name}={value!r}" for name, value in (model.get_params() if model else {}).items())
     libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     rows = {
-        "model": f"{type(model).__name__}({settings})",
+        **({"model": f"{type(model).__name__}({settings})"} if model else {}),
         "bands": f"confidence={args.confidence}, simultaneous={args.simultaneous}, method={args.band!r}",
         "versions": f"xqcvx {__version__}, Python {platform.python_version()}, {libraries}",
     }

@@ -82,8 +82,13 @@ def warn_of_index_mismatch(**arguments: Any) -> None:
 
 def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     """The distinct rows in order, and each row's place among them."""
-    if matrix.shape[1] == 1:  # far faster than comparing rows
-        distinct, position = np.unique(matrix[:, 0], return_inverse=True)
-        return distinct[:, None], position
-    distinct, position = np.unique(matrix, axis=0, return_inverse=True)
-    return distinct, position.ravel()  # NumPy 2.0.0 gives it a second dimension
+    position = np.zeros(len(matrix), dtype=np.intp)
+    # Numbering one column after another is far faster than comparing rows.
+    for column in matrix.T:
+        values, codes = np.unique(column, return_inverse=True)
+        position = np.unique(position * len(values) + codes, return_inverse=True)[1] if position.any() else codes
+        if position.max(initial=0) == len(matrix) - 1:
+            break
+    distinct = np.empty((position.max(initial=-1) + 1, matrix.shape[1]), matrix.dtype)
+    distinct[position] = matrix
+    return distinct, position

@@ -19,7 +19,7 @@ _MONTH_STARTS = np.cumsum(_MONTH_LENGTHS) - _MONTH_LENGTHS
 _LONGEST_FILLED_GAP = 14  # days of the calendar; a longer gap in every year is a season that is not recorded
 _MONTHLY, _QUARTERLY = 25, 45  # days; longer steps are at least these
 # If rows were left out for their values, the inferred number is too high by one over the share that remains.
-_LEAST_FILLED, _WELL_FILLED = 2 / 3, 0.85
+_LEAST_FILLED, WELL_FILLED = 2 / 3, 0.85
 _RUN = 24  # steps that must agree to be a time step of their own
 
 
@@ -169,7 +169,7 @@ class Calendar:
         """`per_year`, if the record supports it."""
         if self.obstacle:
             raise ValueError(PER_YEAR + f" is needed, as {self.obstacle}. Give the number of observations in a year.")
-        if self.share_filled < _WELL_FILLED:
+        if self.share_filled < WELL_FILLED:
             message = f"The number of observations in a year is in doubt: {self._gaps_in_words}, which was used. "
             warn(message + "Pass " + PER_YEAR + " to settle it.", DataWarning)
         return self.per_year

@@ -49,3 +49,9 @@ def check_random_state(value: Any) -> np.random.Generator:
         raise ValueError(
             f"random_state must be None, a whole number of at least 0 or a NumPy generator, not {value!r}."
         ) from None
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is not None and not (isinstance(n_jobs, int | np.integer) and n_jobs != 0):
+        raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)

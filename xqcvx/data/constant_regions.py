@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
 from xqcvx._types import Array
-from xqcvx.data.sample import Sample
+from xqcvx.data.sample import Sample, thinning
 from xqcvx.data.ties import point_masses
 
 _FEWEST_ROWS, _LEAST_SHARE = 30, 0.01
@@ -46,9 +46,11 @@ def varying_rows(regions: tuple[ConstantRegion, ...], sample: Sample) -> Sample:
 def find_constant_regions(sample: Sample) -> tuple[ConstantRegion, ...]:
     values, counts = np.unique(sample.response, return_counts=True)
     common = [j for j in np.argsort(-counts)[:_MOST_VALUES] if counts[j] >= _fewest(len(sample))]
+    if not common:
+        return ()
     # A mass at either end of the data has a smooth model of its chance, which suits any edge that is not abrupt.
     is_inner_mass = point_masses(counts) & (values > values[0]) & (values < values[-1])
-    pilot = np.sort(np.random.default_rng(0).permutation(len(sample))[:_PILOT_ROWS])
+    pilot = thinning(len(sample), _PILOT_ROWS)
     regions: list[ConstantRegion] = []
     for j in common:
         for rows in (pilot, np.arange(len(sample)))[: 1 + (len(sample) > _PILOT_ROWS)]:

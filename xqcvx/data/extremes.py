@@ -10,7 +10,7 @@ import pandas as pd
 
 from xqcvx._messages import Message
 from xqcvx._types import Array
-from xqcvx.data.calendar import YEAR
+from xqcvx.data.calendar import WELL_FILLED, YEAR
 from xqcvx.data.checks import check_positive
 from xqcvx.data.durations import in_days
 from xqcvx.data.series import Series
@@ -18,6 +18,7 @@ from xqcvx.exceptions import DataWarning, warn
 
 _DAY = 86_400_000  # in milliseconds
 _MOST_LISTED = 8
+_LOWER = ("Fit them at a level below 0.5, such as 0.01.",)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +28,8 @@ class Extremes:
     Attributes
     ----------
     table : DataFrame
-        For each, in order of time: any `series`, for maxima the `year`, the local `date`, the `value`, and its `row`
-        in the input, counted from 0.
+        For each, in order of time: any `series`, for maxima the `year`, the `date` by the local clock, the
+        `value`, and its `row` in the input, counted from 0.
     left_out : DataFrame
         The incomplete years: any `series`, the `year`, the `share` that was recorded, and its most extreme `value`.
     per_year : float
@@ -144,7 +145,9 @@ def annual_maxima(
         )
     table = kept[[*labels, "year", "date", "value", "row"]].astype({"row": int})
     left_out = lost[[*labels, "year", "share", "value"]]
-    return Extremes(table, left_out, 1.0, float(len(kept)), series.name, (*notes, *series.seasonal_note))
+    return Extremes(
+        table, left_out, 1.0, float(len(kept)), series.name, (*notes, *series.seasonal_note, *_LOWER[:minima])
+    )
 
 
 def independent_peaks(
@@ -159,8 +162,8 @@ def independent_peaks(
 ) -> Extremes:
     """Take one peak from each event of a series, and find their yearly rate.
 
-    A peak is the highest value within `gap` on either side, and the first of equal ones. So any two lie at least
-    that far apart.
+    A peak is the highest value within `gap` on either side, and the first of equal ones. So any two lie more
+    than that apart.
 
     Parameters
     ----------
@@ -169,8 +172,8 @@ def independent_peaks(
     dates : array-like of dates, optional
         One for each value. The default is y's index.
     gap : str, timedelta or float
-        The least time between events, such as "3 days" or "12h"; a number counts days. 0 says that the rows are a
-        list of peaks already, and keeps them all.
+        Values this close belong to one event: such as "3 days" or "12h"; a number counts days. 0 says that the rows
+        are a list of peaks already, and keeps them all.
     threshold : float, optional
         Peaks must pass this. The default is each series' median, which on most days of rain is zero.
     by : array-like, optional
@@ -192,7 +195,7 @@ def independent_peaks(
     >>> days = pd.date_range("2001", "2020-12-31")
     >>> peaks = xqcvx.independent_peaks(pd.Series(np.random.default_rng(0).gamma(2, 10, len(days)), days), gap="7 days")
     >>> round(peaks.years), round(peaks.per_year)
-    (20, 28)
+    (20, 24)
     >>> model = xqcvx.TailSpline(0.99).fit(None, peaks.y)
     >>> model.return_level(None, 100, per_year=peaks.per_year, events=True).estimate.shape
     (1,)
@@ -203,6 +206,11 @@ def independent_peaks(
     rows, groups = series.rows, series.rows.groupby("series", sort=False)
     least = groups["value"].transform("median") if threshold is None else threshold
     is_peak = (sign * rows["value"] > sign * least).to_numpy() | (reach == 0 and threshold is None)
+    if reach and series.calendar.keeps_a_step and reach < 0.9 * series.calendar.step:
+        raise ValueError(
+            f"The gap of {reach:.3g} day(s) is under the record's time step of {series.calendar.step:.3g}, so it "
+            "would part every row from the next. Make it longer than one event."
+        )
     if reach:
         is_peak &= np.concatenate(
             [_highest_nearby(g["days"].to_numpy(), sign * g["value"].to_numpy(), reach) for _, g in groups]
@@ -210,34 +218,48 @@ def independent_peaks(
     if not is_peak.any():
         raise ValueError("No value passes the threshold, so there is no peak; make it less extreme.")
 
-    if years is not None:
-        length, source = check_positive(years, "years"), "as given"
-    elif reach and series.steps and not series.calendar.is_sparse:
-        length = len(rows.assign(step=series.steps[0]).drop_duplicates(["series", "step"])) / series.steps[1]
-        source = "counting the time steps that have a value"
-    else:
-        counts, spans = groups["days"].size(), groups["days"].max() - groups["days"].min()
-        length = float((spans * (counts + 1) / np.maximum(counts - 1, 1)).sum() / YEAR)
-        source = "from the first date to the last, with one mean interval at each end, and taken to have no gaps"
+    length, source = _length(series, reach) if years is None else (check_positive(years, "years"), "as given")
     if length <= 0:
         raise ValueError("The dates span no time, so the peaks have no yearly rate; give the record's length in years.")
     table = rows[is_peak][[*["series"] * series.has_labels, "date", "value", "row"]].reset_index(drop=True)
     beyond = f" and beyond {'the median' if threshold is None else f'{threshold:g}'}"
-    rule = f" that are at least {reach:.4g} day(s) apart{beyond}," if reach else ""
+    rule = f" that are over {reach:.4g} day(s) apart{beyond}," if reach else ""
     notes = (
         f"Took {len(table):,} {'troughs' if minima else 'peaks'}{rule} from {len(rows):,} values{_missing(series)}.",
         f"The record has {length:.4g} years, {source}, which makes {len(table) / length:.4g} a year.",
         *(series.seasonal_note if reach else ()),
+        *_LOWER[:minima],
     )
     return Extremes(
         table, pd.DataFrame(columns=["year", "share", "value"]), len(table) / length, length, series.name, notes
     )
 
 
+def _length(series: Series, reach: float) -> tuple[float, str]:
+    """Of the record in years, and how it was found."""
+    days = series.rows.groupby("series")["days"]
+    span = float(((days.max() - days.min()) * (days.size() + 1) / np.maximum(days.size() - 1, 1)).sum() / YEAR)
+    whole = span, "from the first date to the last, with one mean interval at each end, and taken to have no gaps"
+    if not (reach and series.steps):
+        return whole
+    steps, per_year = series.steps
+    filled = len(series.rows.assign(step=steps).drop_duplicates(["series", "step"])) / per_year
+    found = whole if series.calendar.is_sparse else (filled, "counting the time steps that have a value")
+    if series.calendar.keeps_a_step and series.calendar.share_filled < WELL_FILLED:
+        remedy = Message("Give years", "Give the absent rows as missing or as zero")
+        warn(
+            f"The rows fill only {series.calendar.share_filled:.0%} of the record's time steps. If the others were "
+            f"left out for their values, the record has {span:.4g} years; if they are missing by chance, {filled:.4g}. "
+            f"{found[0]:.4g} was used. " + remedy + " to settle it.",
+            DataWarning,
+        )
+    return found
+
+
 def _highest_nearby(days: Array, heights: Array, reach: float) -> Array:
     def before(days: Array, heights: Array) -> Array:
         index = np.round(days * _DAY).astype("timedelta64[ms]")
-        window = pd.Series(heights, index).rolling(pd.Timedelta(milliseconds=round(reach * _DAY)), closed="neither")
+        window = pd.Series(heights, index).rolling(pd.Timedelta(milliseconds=round(reach * _DAY)), closed="left")
         return window.max().fillna(-np.inf).to_numpy()
 
     return (heights > before(days - days[0], heights)) & (heights >= before(days[-1] - days[::-1], heights[::-1])[::-1])

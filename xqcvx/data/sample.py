@@ -125,3 +125,8 @@ def representative(points: Array, weights: Array, most: int) -> tuple[Array, Arr
     # One point from each equal slice, at offsets that no period in the order can alias.
     marks = (np.arange(most) + golden(np.arange(most), 0.5)) / most
     return distinct[np.searchsorted(np.cumsum(shares)[:-1], marks)], np.full(most, 1 / most)
+
+
+def thinning(n_rows: int, most: int) -> Array:
+    """The numbers of at most so many rows, in order, by a fixed draw."""
+    return np.sort(np.random.default_rng(0).permutation(n_rows)[:most])

@@ -100,6 +100,8 @@ class Schema:
     def encode(self, X: Any, owner: str) -> list[Array]:
         """Match by name when both sides have names, and else by position. With no covariate, None is one row."""
         if self.n_columns == 0:
+            if X is not None and not hasattr(X, "__len__"):
+                raise ValueError(f"The model has no covariate, so X, the first argument, must be None and not {X!r}.")
             return [np.zeros(1 if X is None else len(X))]
         table = Table(X)
         if table.names and self.names:

@@ -76,9 +76,9 @@ def untie(response: Array, points: Array) -> Ties:
     Rows at a ceiling are spread above it like an exponential tail. That leaves every quantile below
     the ceiling as it was, and those above are cut back to it afterwards.
     """
-    values, inverse, counts = np.unique(response, return_inverse=True, return_counts=True)
-    if len(values) == len(response):
+    if np.diff(np.sort(response)).all():
         return Ties(response, -np.inf, np.inf, -np.inf)
+    values, inverse, counts = np.unique(response, return_inverse=True, return_counts=True)
     is_mass, is_capped = point_masses(counts), _is_capped(counts)
 
     order = np.lexsort((*points.T[::-1], inverse))

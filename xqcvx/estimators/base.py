@@ -14,11 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from xqcvx import storage
 from xqcvx._messages import Note
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
-from xqcvx.data.checks import check_choice, check_count, check_level
+from xqcvx.data.checks import check_choice, check_count, check_jobs, check_level
 from xqcvx.data.response import read_response, read_weights
 from xqcvx.data.training import Records, Training
 from xqcvx.exceptions import warn
@@ -93,10 +94,9 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         self._refuse_refitted("fit")
         level = check_level(self.quantile)
         self._check_settings()
-        if self.n_jobs is not None and not (isinstance(self.n_jobs, int | np.integer) and self.n_jobs != 0):
-            raise ValueError(f"n_jobs must be None or a whole number other than 0, not {self.n_jobs!r}.")
+        check_jobs(self.n_jobs)
         defaults, lower_tail = self._spline_settings(), self._mirrors_lower_tail and level < 0.5
-        with single_threaded():
+        with single_threaded(), working(f"fitting {type(self).__name__}"):
             records = Records.of(X, y, sample_weight, groups, lower_tail)
             self._fitted, notes = finish(type(self).__name__, level, *self._fit(records, defaults))
         for category, message in notes:

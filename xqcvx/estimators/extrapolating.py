@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.estimators.base import SplineEstimator
@@ -269,7 +270,7 @@ class ExtrapolatingEstimator(SplineEstimator[TailType]):
         IndexTest
             A score test in a generalized Pareto fit to the top sixth or so of the data, or in the fit to maxima.
         """
-        with single_threaded():
+        with single_threaded(), working("testing the index"):
             return self._model.fit.index_test()
 
     def plot_diagnostics(self, **options: Any) -> "Figure":

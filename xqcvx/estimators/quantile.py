@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xqcvx._messages import Note
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
@@ -128,7 +129,7 @@ class QuantileSpline(WithMatrices[QuantileFit]):
             is this model's if that is one, and else the most extreme.
         """
         levels = None if quantiles is None else sorted(set(check_levels(quantiles)))
-        with single_threaded():
+        with single_threaded(), working("joint quantiles"):
             return self._stated(self._model.fit.posed(levels))
 
     def predict_quantiles(self, X: Any, quantiles: Sequence[float], *, joint: bool = False) -> Array:
@@ -155,5 +156,5 @@ class QuantileSpline(WithMatrices[QuantileFit]):
         levels, position = np.unique(check_levels(quantiles), return_inverse=True)
         for level in levels.tolist():
             model.target(level)
-        with single_threaded():
+        with single_threaded(), working("joint quantiles"):
             return model.response.to_user(model.fit.joint_curves(points, levels.tolist()))[:, position]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._messages import THRESHOLD, Note
+from xqcvx._progress import working
 from xqcvx.basis.optional import optional
 from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Terms
@@ -164,7 +165,8 @@ class TailSpline(PredictiveEstimator[TailFit]):
         training = records.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
         refuse_unfit(training.sample)
         transform, pairs = None if self._transform in _OFF else self._transform, self.interactions not in _OFF
-        structure = choose_structure(training, transform, pairs, SearchTuning())
+        with working("choosing terms"):
+            structure = choose_structure(training, transform, pairs, SearchTuning())
         chosen = training.terms if self.terms == Terms(()) else structure.terms
         training = records.reconsidered(training, chosen, defaults, structure.searched)
         how = TailMethod(self._rule(training), structure.link, self.index == "smooth", TailTuning())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._messages import Note
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
@@ -242,7 +243,7 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit], WithMatrices[WeissmanF
         DataFrame
             The columns `k`, `level`, `tail_index` and `share_undefined`, the share of x left out.
         """
-        with single_threaded():
+        with single_threaded(), working("path of the index"):
             path = self._model.fit.index_path(np.ones_like, _checked(max_k), self.n_jobs)
         return self._model.table(path)[["k", "level", "tail_index", "share_undefined"]]
 

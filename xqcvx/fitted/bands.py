@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from xqcvx._messages import PLUG_IN, Message
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import distinct_rows
@@ -46,15 +48,27 @@ class BandOptions:
 
 def band(model: FittedModel[Fit], points: Array, target: Target, options: BandOptions) -> Band:
     distinct, position = distinct_rows(points)
+    # Points outside the range take a slower route, so they go together.
+    order = np.argsort((model.design.clamp(distinct) != distinct).any(axis=1), kind="stable")
+    distinct, position = distinct[order], np.argsort(order)[position]
 
-    def expand(rows: Array) -> Linearised:
+    def expand(rows: Array, target: Target = target) -> Linearised:
         if options.method == "printed":
             return model.fit.printed_expansion(distinct[rows], target, model.response)
-        return model.fit.expansion(distinct[rows], target)
+        return model.fit.expansion(distinct[rows], replace(target, joint=options.simultaneous))
 
     found, method = limits(model, len(distinct), expand, lambda fit: fit.values(distinct, target), options)
     if method == "profile":
         found = _profiled(model, distinct, target, found, options.confidence)
+    elif method == "plugin" and target.kind == "quantile":
+        # A milder quantile's lower limit holds for this one too. Walk back until they all fall.
+        for tail in model.fit.milder_tails(target.tail):
+            milder, _ = limits(
+                model, len(distinct), partial(expand, target=Target("quantile", tail)), np.asarray, options
+            )
+            if not (milder.lower > found.lower).any():
+                break
+            found = found._replace(lower=np.minimum(np.fmax(found.lower, milder.lower), found.estimate))
     return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
 
 
@@ -64,7 +78,7 @@ def _profiled(model: FittedModel[Fit], points: Array, target: Target, plug_in: L
         critical_value(pointwise_critical(confidence), model.support.n_groups),
         model.design.clamp(points),
     )
-    with single_threaded():
+    with single_threaded(), working("profile likelihood"):
         lower, upper = model.fit.profile(inside, target, critical)
         edge = limits_of(model.fit.expansion(inside, target), critical)
     if (failed := np.isnan([lower, upper]) & np.isfinite(edge.std_error)).any():
@@ -91,7 +105,7 @@ def limits(
         options = replace(options, method="bootstrap")
     confidence, simultaneous = options.confidence, options.simultaneous
     fit, n_groups = model.fit, model.support.n_groups
-    with single_threaded():
+    with single_threaded(), working("band"):
         if expand and options.method != "bootstrap":
             found = plug_in_limits(expand, np.arange(count), n_groups, confidence, simultaneous)
             is_constrained = options.method == "plugin" and fit.constrains_its_bands
@@ -142,7 +156,7 @@ def shortfall(
     with np.errstate(invalid="ignore"):
         unbounded = np.isinf(result.estimate) | np.isnan(result.std_error) & ~np.isnan(result.estimate)
     if np.isinf(model.fit.bounds[1]):
-        index = Target("index")
+        index = Target("index", joint=False)
         found, _ = limits(
             model,
             len(points),

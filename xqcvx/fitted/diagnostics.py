@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special, stats
 
 from xqcvx._messages import text_of
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.margins import Levels
@@ -78,7 +79,7 @@ def excesses(model: Model, whole: bool = False) -> Excesses:
     sample = model.fit.rows_for("Each diagnostic")
     tail = min(1 - 1e-12 if whole and model.fit.blocks_a_year else model.fit.base_tail, _MOST_EXCESSES / len(sample))
     untied = untie(sample.response, sample.points)
-    with single_threaded():
+    with single_threaded(), working("diagnostics"):
         curve = model.values(sample.points, Target("quantile", np.full(len(sample), tail)))
         # The model of maxima has no point mass, so values heaped on round numbers are judged like the rest.
         lowest = -np.inf if model.fit.blocks_a_year else max(untied.floor, untied.mass) + 1e-4
@@ -174,7 +175,7 @@ def _inflation_in_bins(frame: pd.DataFrame, excesses: Excesses) -> float:
 
 def index_stability(model: Model, confidence: float = 0.95, most: int | None = None) -> pd.DataFrame:
     """The index from more and more rows, with approximate intervals that leave out its bias."""
-    with single_threaded():
+    with single_threaded(), working("diagnostics"):
         table = model.table(model.fit.index_path(excesses(model).inflation, most))
     reach = special.ndtri((1 + confidence) / 2) * table["std_error"]
     return table.assign(lower=table["tail_index"] - reach, upper=table["tail_index"] + reach)

@@ -7,7 +7,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from xqcvx.exceptions import SolverError
+from xqcvx.fitted.rewriting import in_logarithms, without_powers
+
 _STATED: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_NUDGES, _NUDGE = 6, 2e-6  # relative moves of the variables, which a solver's tolerance may hide
 _RULES = "cvxpy's rules, at https://www.cvxpy.org/tutorial/dcp/"
 
 
@@ -27,13 +31,13 @@ def checked_constraints(constraints: Any, own: Any) -> list[Any]:
                 f"{name} is {type(rule).__name__}, not a cvxpy constraint; write one such as stated.curve(X) <= 8."
             )
         _check_leaves(rule, name, own)
-        if not (rule := _in_logarithms(rule, name)).is_dcp():
+        if not (rule := in_logarithms(rule, name)).is_dcp():
             remedy = _RULES
             if cp.exp in rule.atoms():
                 remedy += ". This curve is an exponential: compare it with numbers or with itself elsewhere"
                 remedy += ", or for the median fit with transform=None"
             raise ValueError(f"{name} is not convex. Write convex <= concave, or affine == affine, by {remedy}.")
-        checked.append(rule)
+        checked.append(without_powers(rule))
     return checked
 
 
@@ -68,34 +72,37 @@ def _check_leaves(expression: Any, name: str, own: Any) -> None:
             raise ValueError(f"{name} holds NaN or infinite values; leave those entries out.")
 
 
-def _in_logarithms(rule: Any, name: str) -> Any:
-    """A comparison of a positive curve with numbers, or with another, is affine in their logarithms."""
+def verify(constraints: list[Any], penalty: Any, as_solved: float, objective: float) -> None:
+    """Check the solution, which the variables hold, in the user's own expressions.
+
+    The solver saw cones, in which a power of a large number can lose every digit.
+    """
     import cvxpy as cp
 
-    if not isinstance(rule, cp.constraints.Inequality | cp.constraints.Equality):
-        return rule
-    sides = [_logarithm(side) for side in rule.args]
-    signs = {side[0] for side in sides if side}
-    if len(signs) != 1 or not all(side or arg.is_constant() for side, arg in zip(sides, rule.args, strict=True)):
-        return rule
-    (sign,), logarithms = signs, []
-    for side, arg in zip(sides, rule.args, strict=True):
-        if not side and (sign * np.asarray(arg.value) <= 0).any():
-            raise ValueError(
-                f"{name} compares a curve that is always {'positive' if sign > 0 else 'negative'} with a value that "
-                "is not, so there it is infeasible or says nothing; leave those entries out."
-            )
-        logarithms.append(side[1] if side else cp.Constant(np.log(sign * np.asarray(arg.value))))
-    return type(rule)(*logarithms[:: int(sign)])
+    def refuse(what: str) -> SolverError:
+        return SolverError(
+            f"The refit could not be certified: the solver lost the digits of {what}. Divide the curve by its typical "
+            "size inside any power, reciprocal or logarithm."
+        )
+
+    with np.errstate(all="ignore"):
+        for number, rule in enumerate(constraints):
+            if isinstance(rule, cp.constraints.Inequality) and not rule.expr.is_pwl() and not _holds(rule.expr):
+                raise refuse(f"constraint {number} (counted from 0), and broke it")
+        if not penalty.is_qpwa() and not penalty.value - as_solved <= 1e-7 * (objective + abs(as_solved)):
+            raise refuse("the penalty")
 
 
-def _logarithm(expression: Any) -> tuple[float, Any] | None:
-    """The sign and the affine exponent, if the expression is plus or minus an exponential, or some entries of one."""
-    import cvxpy as cp
-
-    kind = type(expression).__name__
-    if isinstance(expression, cp.exp):
-        return (1.0, expression.args[0]) if expression.args[0].is_affine() else None
-    if kind not in ("NegExpression", "index", "special_index") or not (inner := _logarithm(expression.args[0])):
-        return None
-    return (-inner[0], inner[1]) if kind == "NegExpression" else (inner[0], expression.copy([inner[1]]))
+def _holds(expression: Any) -> bool:
+    """Whether it is at most zero, but for what a slight move of its variables would do."""
+    variables, rng = expression.variables(), np.random.default_rng(0)
+    held, values = [variable.value for variable in variables], [expression.value]
+    for _ in range(_NUDGES):
+        moves = [_NUDGE * (1 + np.abs(value).max()) * rng.standard_normal(np.shape(value)) for value in held]
+        for side in (1, -1, 0):
+            for variable, value, move in zip(variables, held, moves, strict=True):
+                variable.save_value(value + side * move)
+            values.append(expression.value)
+    defined = np.where(np.isfinite(values), values, np.nan)
+    least, most = np.fmin.reduce(defined), np.fmax.reduce(defined)
+    return bool(np.all(least <= most - least))

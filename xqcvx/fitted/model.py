@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._messages import Message, Note
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
@@ -93,7 +94,7 @@ class FittedModel(Generic[FitType]):
 
     def values(self, points: Array, target: Target) -> Array:
         """In standardised units."""
-        with single_threaded():
+        with single_threaded(), working("predicting"):
             return self.fit.values(points, target)
 
     def explain_undefined(self, values: Array) -> None:
@@ -118,7 +119,7 @@ class FittedModel(Generic[FitType]):
             remedy = Message("penalty='l2'", "--penalty l2")
             raise ValueError("Predictive levels need plug-in errors, which the l1 penalty lacks; use " + remedy + ".")
         distinct, position = distinct_rows(points)
-        with single_threaded():
+        with single_threaded(), working("predictive levels"):
             return self.fit.predictive_values(distinct, target.tail)[position]
 
     def predict(self, X: Any, predictive: bool = False) -> Array:

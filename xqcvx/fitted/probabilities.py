@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from xqcvx._messages import TAIL_SPLINE, K
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers, distinct_rows, warn_of_index_mismatch
@@ -72,7 +73,7 @@ def _limits(
 
     def limit(side: str, rows: Array, t: Array) -> Array:
         def expand(part: Array) -> Linearised:
-            return fit.expansion(points[rows[part]], Target("quantile", expit(-t[part])))
+            return fit.expansion(points[rows[part]], Target("quantile", expit(-t[part]), joint=False))
 
         found = bands.plug_in_limits(expand, np.arange(len(rows)), n_groups, options.confidence, False)
         return np.clip(getattr(found, side), *fit.bounds)
@@ -80,7 +81,7 @@ def _limits(
     if model.design.is_l1.any():
         found, method = limits(model, len(points), None, probability, options)
         return found.estimate, found.lower.clip(0, 1), found.upper.clip(0, 1), method
-    with single_threaded():
+    with single_threaded(), working("probabilities"):
         t = exceedance_logits(fit, points, edges, model.tail)
         high, low = (expit(-crossing(partial(limit, side), edges + _HAIR, t, 1e-5)) for side in ("upper", "lower"))
         estimate = expit(-t)

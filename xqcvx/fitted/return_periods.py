@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers
@@ -17,7 +18,7 @@ from xqcvx.fitted.results import Band
 from xqcvx.fitted.return_levels import averaged_over
 from xqcvx.fitted.years import Model, Year, calendar_of, yearly_weights
 from xqcvx.inference import bands, inversion
-from xqcvx.inference.linearised import Target, bend
+from xqcvx.inference.linearised import Target
 from xqcvx.models.base import ExtrapolatingFit
 
 _DRAWS = 2000
@@ -54,7 +55,7 @@ def overall_period(
         found = (inversion.overall_quantile(model.fit, points, shares, p)[0] for p in expit(-t.clip(-8, 28)))
         return np.clip([getattr(bands.limits_of(one, critical), side)[0] for one in found], *model.fit.bounds)
 
-    with single_threaded():
+    with single_threaded(), working("return periods"):
         estimate, method = probability(model.fit), "plugin"
         if (estimate > min(model.fit.largest_tail(model.tail), 0.999)).any() or (edges <= model.fit.bounds[0]).any():
             raise ValueError(
@@ -111,7 +112,7 @@ def probability_ratio(model: Model, X: Any, reference: Any, value: Any, options:
     def logits(refit: ExtrapolatingFit) -> Array:
         return exceedance_logits(refit, both.reshape(2 * len(both), -1), edges.repeat(2), model.tail).reshape(-1, 2)
 
-    with single_threaded():
+    with single_threaded(), working("ratios"):
         t, method = logits(fit), "plugin"
         if (expit(-t) > fit.largest_tail(model.tail) * (1 + 1e-6)).any() or (edges <= fit.bounds[0]).any():
             raise ValueError("value lies short of the modelled tail at some of these rows; pass a more extreme one.")
@@ -157,12 +158,15 @@ def _ratio_limits(model: Model, pair: Array, value: float, t: Array, options: Ba
     ).clip(-12)
     if np.isnan(nodes).any():
         return np.nan, np.nan
-    found = model.fit.expansion(pair.repeat(len(_STEPS), axis=0), Target("quantile", expit(-nodes.ravel())))
     normal = bands.pointwise_critical(options.confidence)
-    # A fixed stream: this is numerical integration, and the interval must be reproducible.
-    noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, found.loadings.shape[1])) @ found.loadings.T
-    noise = np.vstack([noise, -noise]) * bands.critical_value(normal, model.support.n_groups) / normal
-    curves = np.clip(found.estimate - found.bias + bend(noise, found.curvature), *model.fit.bounds)
+
+    def normals(count: int) -> Array:
+        # A fixed stream: this is numerical integration, and the interval must be reproducible.
+        half = np.random.default_rng(0).standard_normal((_DRAWS // 2, count)).T
+        return np.hstack([half, -half]) * bands.critical_value(normal, model.support.n_groups) / normal
+
+    drawn = model.fit.drawn(pair.repeat(len(_STEPS), axis=0), Target("quantile", expit(-nodes.ravel())), normals)
+    curves = np.clip(drawn.T, *model.fit.bounds)
     curves = np.maximum.accumulate(curves.reshape(_DRAWS, 2, -1), axis=2)
 
     passed = np.sum(curves <= value, axis=2, keepdims=True)

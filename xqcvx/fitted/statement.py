@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from xqcvx._progress import working
 from xqcvx._runtime import GLOBAL_STATE, single_threaded
 from xqcvx._types import Array
 from xqcvx.exceptions import warn
@@ -148,7 +149,8 @@ class CvxpyModel:
     def refit(self, constraints: Sequence[Any] = (), penalty: Any = None) -> Any:
         """Solve the problem with more constraints or a further penalty, and make an estimator of the solution.
 
-        Both may use cvxpy variables of your own. Whatever an earlier refit added stays. docs/refits.md has the rules.
+        Both may use cvxpy variables of your own, which then hold their values, as do `coef` and `curve`. Whatever an
+        earlier refit added stays. docs/refits.md has the rules.
 
         Parameters
         ----------
@@ -173,12 +175,16 @@ class CvxpyModel:
         rules = expressions.checked_constraints(() if constraints is None else constraints, self._variable)
         extra = expressions.checked_penalty(penalty, self._variable) / self._objective_unit
         unit = abs(old.response.scale) if posed.reading.kind == "value" else 1.0
-        with single_threaded():
-            amendment = compile_amendment(self._variable, self._scales, rules, extra, unit)
-            amendment = posed.amended.amendment.joined(amendment) if posed.amended else amendment
+        with single_threaded(), working("refitting"):
+            added, assign = compile_amendment(self._variable, self._scales, rules, extra, unit)
+            amendment = posed.amended.amendment.joined(added) if posed.amended else added
             own = [getattr(p, "constraints", np.zeros((0, len(p.ridge)))) for p in posed.problems]
             refuse_infeasible(amendment, sparse.block_diag(own), np.concatenate(posed.thetas))
             new = replace(old, fit=posed.solve(amendment, self._n_jobs), level=posed.level or old.level)
+            x = next(x for own, _, x in new.fit.amendments if own is amendment and x is not None)
+            x = np.append(x[: added.size], x[len(x) - len(added.cost) + added.size :])
+            assign(x)
+            expressions.verify(rules, extra, added.penalty(x), self._size_of_objective(x[: added.size]))
             before, notes = ([*posed.notes(m.fit), *m.fit.support_notes(m.tail, m.support)] for m in (old, new))
         outdated = {note.message for note in before}
         kept = [message for message in old.warnings if message not in outdated]
@@ -186,6 +192,10 @@ class CvxpyModel:
             if message not in old.warnings:
                 warn(message, category)
         return self._build(replace(new, warnings=(*kept, *(note.message for note in notes))))
+
+    def _size_of_objective(self, theta: Array) -> float:
+        thetas = np.split(theta, np.cumsum([len(start) for start in self._posed.thetas])[:-1])
+        return sum(abs(p.objective(t)) + p.weights.mean() for p, t in zip(self._posed.problems, thetas, strict=True))
 
 
 def design_matrix(model: FittedModel[Fit], X: Any) -> sparse.csr_array:

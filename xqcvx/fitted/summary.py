@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx.fitted.findings import findings
 from xqcvx.fitted.model import FittedModel
@@ -21,7 +22,7 @@ def summarise(model: FittedModel[Any]) -> Summary:
     if support.n_groups is not None:
         facts["groups"] = support.n_groups
     facts["expected_rows_beyond"] = support.n_rows * min(model.level, 1 - model.level)
-    with single_threaded():
+    with single_threaded(), working("summarising"):
         labels = [block.label for block in model.design.blocks]
         lams = pd.Series(model.named_lams(), dtype=float).reindex(labels).replace(np.inf, np.nan).to_numpy()
         terms = pd.DataFrame({"term": labels, **fit.term_edf(), "lam": lams})
@@ -42,5 +43,6 @@ def _refit_facts(fit: Fit) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     if fit.n_constraints:
         allows = "allows for them" if fit.constrains_its_bands else "does not allow for them"
-        facts = {"constraints": fit.n_constraints, "binding": list(fit.binding) or ["none"], "plug_in_band": allows}
+        binding = [f"constraint {number}" for number in fit.binding] or ["none"]
+        facts = {"constraints": fit.n_constraints, "binding": binding, "plug_in_band": allows}
     return facts | ({"extra_penalty": "yes"} if any(a.amendment.has_penalty for a in fit.amendments) else {})

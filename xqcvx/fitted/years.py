@@ -32,9 +32,15 @@ class Year:
     def of(cls, model: Model, calendar: Calendar | None, per_year: float | None, events: Any) -> "Year":
         check_choice(events, "events", (True, False, np.True_, np.False_))
         if blocks := model.fit.blocks_a_year:
-            return cls(blocks if per_year is None else check_positive(per_year, "per_year"), bool(events))
-        if per_year is None and calendar is None:
-            model.fit.rows_for("Inferring per_year from the dates")
+            if per_year is not None and check_positive(per_year, "per_year") != blocks:
+                warn(
+                    f"per_year is {per_year:g}, but the model was fitted to {blocks:g} block(s) a year. It counts "
+                    "maxima, and not the observations behind them; leave it out unless a year has that many.",
+                    DataWarning,
+                )
+            return cls(per_year or blocks, bool(events))
+        if per_year is None and calendar is None and model.fit.training is None:
+            raise ValueError("A model that was saved without its rows has no dates; pass " + PER_YEAR + ".")
         return cls(
             observations_a_year(calendar, per_year), bool(events), _clusters(model, calendar) if events else None
         )

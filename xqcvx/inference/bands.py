@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from xqcvx._progress import progress
 from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
 from xqcvx.inference.linearised import Linearised, Refittable, bend
 
 _DRAWS = 4000
-_CHUNK = 500  # points linearised at once, which bounds the memory
+_CHUNK = 2000  # points linearised at once, which bounds the memory
 
 
 Fit = TypeVar("Fit", bound=Refittable)
@@ -56,7 +57,7 @@ def plug_in_limits(
 ) -> Limits:
     """`linearise` expands the estimate at any part of `index`."""
     summaries, draws, largest = [], None, np.zeros(_DRAWS)
-    for start in range(0, len(index), _CHUNK):
+    for start in progress(range(0, len(index), _CHUNK), "part"):
         part = linearise(index[start : start + _CHUNK])
         std_error = part.std_error
         summaries.append([part.estimate, part.bias, std_error, part.curvature])

@@ -21,13 +21,16 @@ def _continuation(design: Design, points: Array) -> tuple[Array, Array, Array, A
 
 
 def continued(design: Design, points: Array, evaluate: Callable[[Array, Array], Array]) -> Array:
-    """Values that continue along their tangent outside the range. `evaluate` also gets the row numbers."""
+    """Values that continue along their tangent outside the range. `evaluate` also gets the row numbers.
+
+    It may give a row of values for each point.
+    """
     inside, outside, behind, steps = _continuation(design, points)
     values = evaluate(inside, np.arange(len(points)))
-    finite = np.isfinite(values[outside])
+    finite = np.isfinite(values[outside]).all(axis=tuple(range(1, values.ndim)))
     if finite.any():
         outside = outside[finite]
-        values[outside] += steps[finite] * (values[outside] - evaluate(behind[finite], outside))
+        values[outside] += (steps[finite] * (values[outside] - evaluate(behind[finite], outside)).T).T
     return values
 
 
@@ -40,7 +43,9 @@ def continued_expansion(design: Design, points: Array, linearise: Callable[[Arra
             edge.estimate[outside] += np.nan_to_num(steps * (edge.estimate[outside] - inner.estimate))
             edge.bias[outside] += steps * (edge.bias[outside] - inner.bias)
             before = edge.std_error[outside]
-            edge.loadings[outside] += steps[:, None] * (edge.loadings[outside] - inner.loadings)
+            # The further columns of a model's other half are zero for points that do not use it.
+            width = inner.loadings.shape[1]
+            edge.loadings[outside, :width] += steps[:, None] * (edge.loadings[outside, :width] - inner.loadings)
         # Keep the band's lopsidedness as it is at the edge.
         edge.curvature[outside] *= before / np.maximum(edge.std_error[outside], 1e-300)
     return edge

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import exprel, ndtri, softmax
 
-from xqcvx._runtime import progress
+from xqcvx._progress import progress
 from xqcvx._types import Array
 from xqcvx.basis.design import Columns
 from xqcvx.data.sample import Sample
@@ -134,7 +134,7 @@ def simulate_errors(sample: Sample, curve: QuantileCurve, rule: Rule) -> Simulat
     # A fixed stream: this is numerical integration, and the band must be reproducible.
     rng, problem = np.random.default_rng(0), quantile_problem(sample, curve.level, curve.lams)
     errors, normalisers = [], []
-    for _ in progress(range(tuning.extremal_draws), "band"):
+    for _ in progress(range(tuning.extremal_draws), "draw"):
         truth, scale, index = pilot.draw(rng)
         rarity = np.log(pilot.tail / np.append(tail, 1 - rng.random(len(sample))))
         excess = sign * rarity * exprel(index * rarity)

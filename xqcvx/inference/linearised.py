@@ -50,6 +50,10 @@ class Linearised:
         parts[2][rows, : other.loadings.shape[1]] = other.loadings[:, : self.loadings.shape[1]]
         return Linearised(*parts)
 
+    def pointwise(self) -> "Linearised":
+        """With the standard errors in place of the loadings."""
+        return Linearised(self.estimate, self.bias, self.std_error[:, None], self.curvature)
+
     def times(self, sign: float) -> "Linearised":
         return Linearised(sign * self.estimate, sign * self.bias, sign * self.loadings, sign * self.curvature)
 

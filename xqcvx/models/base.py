@@ -19,7 +19,7 @@ from xqcvx.inference import shapes
 from xqcvx.inference.bands import Limits
 from xqcvx.inference.continuation import continued, continued_expansion
 from xqcvx.inference.index_test import IndexTest
-from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.linearised import Linearised, Target, bend
 from xqcvx.inference.stability import Inflation
 from xqcvx.inference.theorems import Setting
 from xqcvx.models.posed import Amended
@@ -149,6 +149,10 @@ class Fit(ABC):
         """The inputs of the paper's theorems, as this fit estimates them."""
         raise ValueError("model must be a fitted QuantileSpline or WeissmanSpline; the theorems cover no other.")
 
+    def milder_tails(self, tail: float) -> Array:
+        """If a plug-in lower limit can fall as the level rises: the rising tail probabilities that also bound it."""
+        return np.zeros(0)
+
     @abstractmethod
     def exceedances(self) -> Array:
         """Which training rows lie beyond a curve that has enough of them to show clustering."""
@@ -195,12 +199,22 @@ class ExtrapolatingFit(Fit):
     def expansion(self, points: Array, target: Target) -> Linearised:
         if target.kind == "index":
             return self.linearise(self.design.clamp(points), target)
+        if not target.joint and (outside := (self.design.clamp(points) != points).any(axis=1)).any():
+            # Standard errors alone cannot be continued.
+            beyond = self.expansion(points[outside], replace(target.at(outside), joint=True)).pointwise()
+            return self.expansion(self.design.clamp(points), target).pointwise().replaced(outside, beyond)
         expansion = continued_expansion(self.design, points, lambda at, rows: self.linearise(at, target.at(rows)))
         if not shapes.shaped_blocks(self.design) or target.kind != "quantile":
             return expansion
         # The shape moves the estimate, and leaves the limits where they were.
         shaped = self.values(points, target)
         return replace(expansion, estimate=shaped, bias=expansion.bias + shaped - expansion.estimate)
+
+    def drawn(self, points: Array, target: Target, normals: Callable[[int], Array]) -> Array:
+        """What the truth may be: a row for each point, and a column for each of those that `normals(rows)` has."""
+        found = self.expansion(points, target)
+        errors = found.loadings @ normals(found.loadings.shape[1])
+        return (found.estimate - found.bias)[:, None] + bend(errors, found.curvature[:, None])
 
     def support_notes(self, tail: float, support: Support) -> Iterator[Note]:
         rarity = min(tail, 1 - tail)

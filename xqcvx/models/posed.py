@@ -16,10 +16,15 @@ from xqcvx.solvers.amended import solve_amended
 
 
 class Amended(NamedTuple):
-    """What a refit added to a problem, and the numbers of the constraints that bind."""
+    """What a refit added to a problem, and the numbers of the constraints that bind. A file does not keep `x`."""
 
     amendment: Amendment
     binding: tuple[int, ...]
+    x: Array | None = None
+
+    @classmethod
+    def at(cls, amendment: Amendment, x: Array) -> "Amended":
+        return cls(amendment, amendment.binding(x), x)
 
 
 class Reading(NamedTuple):
@@ -60,6 +65,6 @@ def amended_curves(
 ) -> tuple[list[QuantileCurve], Amended]:
     """The curves at their own levels and lambdas, under an amendment in all their thetas."""
     problems = [quantile_problem(sample, curve.level, curve.lams) for curve in curves]
-    solutions, binding = solve_amended(problems, amendment, solver, [curve.theta for curve in curves], n_jobs)
+    solutions, x = solve_amended(problems, amendment, solver, [curve.theta for curve in curves], n_jobs)
     found = [replace(c, theta=s.theta, certificate=s.certificate) for c, s in zip(curves, solutions, strict=True)]
-    return found, Amended(amendment, binding)
+    return found, Amended.at(amendment, x)

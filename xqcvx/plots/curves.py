@@ -97,8 +97,8 @@ def band_name(confidence: float, simultaneous: bool) -> str:
 
 def constraint_note(model: FittedModel[Fit], method: str) -> str:
     allows, binding = bands.about_constraints(model.fit, method)
-    listed = ", ".join(map(str, binding)) or "none"
-    return f"The band {'allows' if allows else 'does not allow'} for the constraints (binding: {listed})."
+    listed = ", ".join(f"constraint {number}" for number in binding) or "none"
+    return f"The band {'allows' if allows else 'does not allow'} for the constraints. Binding: {listed}."
 
 
 def draw_fit(

@@ -16,14 +16,22 @@ _MOST_DRAWN = 5000
 
 
 def draw_return_levels(
-    ax: Axes, levels: diagnostics.ReturnLevels, name: str, confidence: float, kind: str = "pointwise"
+    ax: Axes,
+    levels: diagnostics.ReturnLevels,
+    name: str,
+    confidence: float,
+    kind: str = "pointwise",
+    whole_band: bool = False,
 ) -> None:
     style.label(ax, f"return period ({'observations' if levels.per_year is None else 'years'})", name)
     if levels.failure:
         style.empty(ax, f"Not available. {levels.failure}")
         return
     values = levels.fitted[["estimate", "lower", "upper"]].to_numpy().T
-    ax.set_ylim(style.view_limits(np.append(values[0], levels.observed["level"]), values, 0.5))
+    # The band shows whole as far as the record is long, and a little further.
+    within = levels.fitted["period"].to_numpy() <= 4 * levels.observed["period"].max()
+    core = np.concatenate([values[0], levels.observed["level"], values[1:, within].ravel() if whole_band else []])
+    ax.set_ylim(style.view_limits(core, values, 0.5))
     names = "model", f"{style.percent(confidence)} {kind} band"
     notes = style.draw_band(ax, levels.fitted["period"].to_numpy(), list(values), names=names)
     size = 2.5 if len(levels.observed) > 150 else 3.5
@@ -43,7 +51,7 @@ def plot_return_levels(
     if isinstance(model.fit, ExtrapolatingFit) and model.fit.training is not None:
         levels = diagnostics.return_levels(model, options.confidence, method=options.method, **year)
         kind = "profile-likelihood" if options.method == "profile" else "pointwise"
-        draw_return_levels(ax, levels, model.response.name, options.confidence, kind)
+        draw_return_levels(ax, levels, model.response.name, options.confidence, kind, whole_band=True)
         return ax
 
     # There is no curve to draw, or no record: the levels asked for, each with its interval.
@@ -63,9 +71,9 @@ def plot_return_levels(
         ax.plot(1 / shares, observed, "o", color=style.INK, markersize=2.5, label="observed")
     ax.set_ylim(style.view_limits(np.append(values, observed), values))
     names = "fitted quantile", f"{style.percent(options.confidence)} interval"
-    style.draw_band(
-        ax, 1 / np.array([1 - q if is_upper else q for q in quantiles]), list(values), discrete=True, names=names
-    )
+    periods = 1 / np.array([1 - q if is_upper else q for q in quantiles])
+    style.draw_band(ax, periods, list(values), discrete=True, names=names)
+    ax.hlines(values[1:].ravel(), np.tile(periods, 2) / 1.12, np.tile(periods, 2) * 1.12, style.BLUE, zorder=3)
     style.label(ax, "return period (observations)", model.response.name)
     style.log_x(ax)
     style.legend(ax)

@@ -1,6 +1,6 @@
 """From a user's cvxpy constraints and penalty to an `Amendment`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +16,20 @@ _ROUNDING = 1e-13  # of the curve's unit
 
 def compile_amendment(
     variable: Any, scales: Array, constraints: Sequence[Any], penalty: Any, curve_unit: float
-) -> Amendment:
-    """theta is scales * variable. The expressions must be convex, and `curve_unit` is the size of their terms."""
+) -> tuple[Amendment, Callable[[Array], None]]:
+    """theta is scales * variable. The expressions must be convex, and `curve_unit` is the size of their terms.
+
+    Also a function that gives the expressions' variables their values at some x of the amendment.
+    """
     with GLOBAL_STATE:
         import clarabel  # noqa: F401  (cvxpy would import it outside the lock)
         import cvxpy as cp
 
+        # cvxpy replaces a variable that has attributes, so each is read from a plain copy.
+        theirs = {v.id: v for part in (*constraints, penalty) for v in part.variables() if v.id != variable.id}
+        copies = [(own, cp.Variable(own.shape)) for own in theirs.values()]
         # The idle term keeps the variable in the problem, whatever the user wrote.
-        problem = cp.Problem(cp.Minimize(penalty + 0 * cp.sum(variable)), list(constraints))
+        problem = cp.Problem(cp.Minimize(penalty + 0 * cp.sum(variable)), [*constraints, *(a == b for a, b in copies)])
         data = problem.get_problem_data("CLARABEL")[0]
         constant = float(data["param_prob"].apply_parameters()[1])
 
@@ -35,7 +41,8 @@ def compile_amendment(
     if sum(cone.size for cone in cones) != len(data["b"]):
         raise ValueError("Power cones of more than three entries are not supported; use the atom's default form.")
 
-    mine = data["param_prob"].var_id_to_col[variable.id] + np.arange(size)
+    starts = data["param_prob"].var_id_to_col
+    mine = starts[variable.id] + np.arange(size)
     order = np.concatenate([mine, np.setdiff1d(np.arange(width), mine)])
     change = sparse.csr_array((np.append(1 / scales, np.ones(width - size)), (order, np.arange(width))))
     quadratic = sparse.csr_array(data["P"] if data.get("P") is not None else (width, width))
@@ -53,7 +60,14 @@ def compile_amendment(
     numbers = amendment.matrix.data, amendment.offsets, amendment.quadratic.data, amendment.cost, [constant]
     if not np.isfinite(np.concatenate(numbers)).all():
         raise ValueError("The constraints or the penalty hold NaN or infinite values; leave those entries out.")
-    return _balanced(amendment, curve_unit)
+    amendment, sizes = _balanced(amendment, curve_unit)
+
+    def assign(x: Array) -> None:
+        values = change @ (sizes * x)
+        for own, plain in [(variable, variable), *copies]:
+            own.project_and_assign(values[starts[plain.id] :][: own.size].reshape(own.shape, order="F"))
+
+    return amendment, assign
 
 
 def _owners(reduced: Sequence[Any], given: Sequence[Any], sides: Sequence[int]) -> Array:
@@ -70,14 +84,17 @@ def _owners(reduced: Sequence[Any], given: Sequence[Any], sides: Sequence[int]) 
     return np.array(owners, dtype=np.int64)
 
 
-def _balanced(amendment: Amendment, curve_unit: float) -> Amendment:
-    """Undo the user's units. Outwards from theta, each cone and then each further variable is scaled to order one."""
+def _balanced(amendment: Amendment, curve_unit: float) -> tuple[Amendment, Array]:
+    """Undo the user's units. Outwards from theta, each cone and then each further variable is scaled to order one.
+
+    Also the size that each variable had.
+    """
     matrix, size = amendment.matrix.copy(), amendment.size
     widths = {"zero": 1, "nonnegative": 1, "exponential": 3, "power": 3}
     sizes = [[width := widths.get(c.kind, c.size)] * (c.size // width) for c in amendment.cones]
     group = np.repeat(np.arange(sum(map(len, sizes))), np.concatenate([[], *sizes]).astype(int))
     if len(group) == 0:
-        return amendment
+        return amendment, np.ones(matrix.shape[1])
 
     def largest(part: sparse.csr_array, axis: int) -> Array:
         return np.ravel(abs(part).max(axis=axis).toarray())
@@ -101,10 +118,11 @@ def _balanced(amendment: Amendment, curve_unit: float) -> Amendment:
     across = sparse.diags_array(columns)
     matrix = sparse.csr_array(sparse.diags_array(rows) @ matrix @ across)
     matrix.eliminate_zeros()
-    return replace(
+    balanced = replace(
         amendment,
         matrix=matrix,
         offsets=rows * offsets,
         quadratic=sparse.csr_array(across @ amendment.quadratic @ across),
         cost=amendment.cost * columns,
     )
+    return balanced, columns

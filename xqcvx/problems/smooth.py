@@ -61,8 +61,10 @@ class SmoothProblem:
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
         """The gradient and the Hessian."""
         first, second = self.slopes(self.columns @ theta)
-        gradient = self.columns.weighted_sum(self.weights * first) + 2 * self.ridge * theta
-        return gradient, self.columns.gram(self.weights * second) + np.diag(2 * self.ridge)
+        return self._gradient(theta, first), self.columns.gram(self.weights * second) + np.diag(2 * self.ridge)
+
+    def _gradient(self, theta: Array, slopes: Array) -> Array:
+        return self.columns.weighted_sum(self.weights * slopes) + 2 * self.ridge * theta
 
     def scales_near(self, theta: Array) -> Array:
         """theta over a solver's variable."""
@@ -87,7 +89,7 @@ class SmoothProblem:
         """The losses' slopes at theta are a dual point whose only gap is what the gradient leaves."""
         objective, gap = self.objective(theta), np.inf
         if np.isfinite(objective):
-            gap = stationarity_gap(self.derivatives(theta)[0], self.ridge, theta)
+            gap = stationarity_gap(self._gradient(theta, self.slopes(self.columns @ theta)[0]), self.ridge, theta)
         # A log-likelihood has no natural zero, so the gap is judged per unit of weight.
         certified = bool(gap <= GAP_TOLERANCE * self.weights.sum())
         if certified and gap > GAP_TOLERANCE * HEADROOM * len(self.weights) * self.weights.min():
@@ -108,10 +110,14 @@ class ScaleProblem(SmoothProblem):
     index: Array
 
     def losses(self, eta: Array) -> Array:
+        if not self.index.any() and eta.min() > -200.0:
+            return eta + self.excess * np.exp(-eta)
         return negative_log_density(self.excess, eta, self.index)
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         t = self.excess * np.exp(-eta)
+        if not self.index.any():
+            return 1 - t, t
         ratio = (1 + self.index) * t / (1 + self.index * t)
         return 1 - ratio, ratio / (1 + self.index * t)
 
@@ -138,7 +144,7 @@ class OccurrenceProblem(SmoothProblem):
     events: Array
 
     def losses(self, eta: Array) -> Array:
-        return np.logaddexp(0.0, eta) - self.events * eta
+        return np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta))) - self.events * eta  # logaddexp is far slower
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         chance = expit(eta)

@@ -93,7 +93,7 @@ def fit_by_evidence(sample: Sample, level: float, lams: Array, free: Array, meth
         nonlocal theta
         theta = solve_curve(sample, level, prior.lams, method.solver, theta).theta
         residuals, penalty = sample.response - columns @ theta, 2 * design.ridge(prior.lams)
-        hessian = columns.gram(weights * density_at_curve(sample, residuals, level, method))
+        hessian = columns.gram(weights * density_at_curve(sample, residuals, level, method, rough=True))
         # The check loss over this dispersion behaves like a negative log-likelihood.
         inverse = solve_positive(hessian + np.diag(penalty), np.eye(design.size))
         dispersion = np.sum(inverse * variance) / np.sum(inverse * hessian)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample
-from xqcvx.smoothing.density import pooled_density
+from xqcvx.smoothing.density import ENOUGH_ROWS, pooled_density
 from xqcvx.smoothing.tuning import SmoothingTuning
 from xqcvx.solvers.newton import solve_positive
 
@@ -40,9 +40,12 @@ def _edf_path(sample: Sample, level: float, penalties: list[int], tuning: Smooth
     strengths = np.maximum(np.linalg.eigvalsh(own * np.outer(root, root)), 1e-14 * gram[0, 0] * root.max() ** 2)
 
     # Neighbouring rows show the noise alone, and the marginal spread shows noise plus signal.
-    shuffle = np.arange(len(sample)) * 0.618034 % 1
-    steps = np.abs(np.diff(sample.response[np.lexsort((shuffle, sample.points[:, design.margins_of(block)[0]]))]))
-    scrambled = np.abs(np.diff(sample.response[np.argsort(shuffle)]))
+    some = slice(None, None, len(sample) // ENOUGH_ROWS + 1)
+    response, along = sample.response[some], sample.points[some, design.margins_of(block)[0]]
+    shuffle = np.arange(len(response)) * 0.618034 % 1
+    steps, scrambled = (
+        np.abs(np.diff(response[order])) for order in (np.lexsort((shuffle, along)), np.argsort(shuffle))
+    )
     sharpening = np.clip((np.median(scrambled) + 1e-6) / (np.median(steps) + 1e-6), 1.0, 1e6)
     density = min(pooled_density(sample.response, sample.weights, level, tuning)[0], 10 * level * (1 - level))
     strengths = strengths * density * 4.0 ** np.floor(np.log(sharpening) / np.log(4.0)) / 2

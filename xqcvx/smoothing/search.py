@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xqcvx._runtime import parallel_map, progress
+from xqcvx._progress import progress
+from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
 from xqcvx.data.arrays import distinct_rows
 from xqcvx.data.sample import Sample

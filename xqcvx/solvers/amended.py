@@ -26,10 +26,10 @@ _MOST_STEPS = 60
 
 
 class AmendedSolution(NamedTuple):
-    """A solution for each problem, and the numbers of the user's constraints that bind."""
+    """A solution for each problem, and the amendment's whole x."""
 
     solutions: list[Solution]
-    binding: tuple[int, ...]
+    x: Array
 
 
 def solve_amended(
@@ -46,7 +46,7 @@ def solve_amended(
                 for problem, span, mine in zip(problems, spans, touched, strict=True)
             ]
             found = parallel_map(lambda j: solve(parts[j], solver, starts[j]), range(len(parts)), n_jobs, "refit")
-            return AmendedSolution(found, amendment.binding(np.concatenate([solution.theta for solution in found])))
+            return AmendedSolution(found, np.concatenate([solution.theta for solution in found]))
     failure = None
     for settings in clarabel.LOOSENINGS:
         try:
@@ -103,7 +103,7 @@ def _solve_together(
     certificates = _own_certificates(problems, amendment, x, spans, duals, multipliers) if amendment.is_affine else None
     if not (certificates and all(certificate.certified for certificate in certificates)):
         certificates = _clarabel_certificates(problems, thetas, units, amendment.penalty(x), outcome)
-    return AmendedSolution([Solution(*pair) for pair in zip(thetas, certificates, strict=True)], amendment.binding(x))
+    return AmendedSolution([Solution(*pair) for pair in zip(thetas, certificates, strict=True)], x)
 
 
 def _solve_working_sets(
@@ -227,7 +227,7 @@ def solve_amended_smooth(problem: SmoothProblem, amendment: Amendment, start: Ar
         gap += stationarity_gap(problem.derivatives(x[:size])[0] - balanced, problem.ridge, x[:size])
         if gap <= tolerance:
             certificate = Certificate(value, float(gap), True, len(problem.weights), 0, 0, newton.NAME, None, source)
-            return AmendedSolution([Solution(x[:size], certificate)], amendment.binding(x))
+            return AmendedSolution([Solution(x[:size], certificate)], x)
     if np.isinf(value):
         raise ValueError(
             "The request is infeasible: under the constraints, some rows lie beyond the end of the bounded tail. "

@@ -71,7 +71,7 @@ def _apply(columns: Array, values: Array, transform: Array, dense: Array, theta:
         for k in range(len(theta)):
             total += transform[j, k] * theta[k]
         b[j] = total
-    multiply(columns, values, b, out)
+    multiply(columns, values, b, out, ())
     for i in range(len(dense)):
         total = 0.0
         for k in range(len(theta)):
@@ -86,7 +86,7 @@ def _apply_transpose(
     """out = A' vector."""
     for j in range(len(b)):
         b[j] = 0.0
-    add_weighted_rows(columns, values, vector, b)
+    add_weighted_rows(columns, values, vector, b, ())
     for k in range(len(out)):
         out[k] = 0.0
     for j in range(len(b)):
@@ -248,7 +248,7 @@ def _iterate(
         if not gap > target_gap * (objective + 1e-4 * n) or stalled == 2:
             return
 
-        fill_gram(columns, values, weights, gram)
+        fill_gram(columns, values, weights, gram, ())
         _factorise(gram, transform, dense, weights, ridge, half, factor)
         for i in range(n):
             target_u[i] = target_v[i] = 0.0

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx.fitted.model import FittedModel
 from xqcvx.storage import archive, format_1, format_2, reader, writer
@@ -17,7 +18,7 @@ Result = TypeVar("Result")
 
 def save(model: FittedModel[Any], parameters: Mapping[str, Any], path: str | os.PathLike[str], rows: bool) -> None:
     """`parameters` are the estimator's. An earlier file is replaced only by a complete one."""
-    with single_threaded():
+    with single_threaded(), working("saving"):
         document, arrays = writer.write(model, parameters, rows)
     archive.write(path, FORMAT_VERSION, document, arrays)
 

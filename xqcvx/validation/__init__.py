@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx.data.arrays import unmasked
 from xqcvx.estimators.base import fitted_model
@@ -53,5 +54,5 @@ def cross_check(model: QuantileSpline | WeissmanSpline, approximation: str | IRL
     if isinstance(approximation, str) and approximation not in ("irls", "nychka"):
         raise ValueError(f"approximation must be 'irls', 'nychka', IRLS or coefficients, not {approximation!r}.")
     given: Any = irls_settings(approximation) if isinstance(approximation, str | IRLS) else unmasked(approximation)
-    with single_threaded():
+    with single_threaded(), working("cross-check"):
         return check_curve(fitted, given) if isinstance(model, QuantileSpline) else check_ladder(fitted, given)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from xqcvx._runtime import progress
+from xqcvx._progress import progress
 from xqcvx._types import Array
 from xqcvx.data.sample import representative
 from xqcvx.fitted import bands
@@ -105,7 +105,7 @@ def check_ladder(model: FittedModel[WeissmanFit], approximation: IRLS | Array) -
     if fit.own_curve:
         raise ValueError("This model's level lies below the ladder and is fitted directly; check a QuantileSpline.")
     given, found = approximation if isinstance(approximation, IRLS) else _own_iterates(model, approximation), []
-    for j, curve in enumerate(progress(ladder.stated, "cross-check")):
+    for j, curve in enumerate(progress(ladder.stated, "level")):
         if curve.certificate.solver == "irls":
             curve = solve_curve(fit.sample, curve.level, curve.lams, fit.rule.method.solver)
         iterates = irls_history(fit.sample, curve, given, model.response) if isinstance(given, IRLS) else given[:, j]

@@ -11,7 +11,7 @@ from xqcvx.data.sample import Sample
 from xqcvx.exceptions import SolverError
 from xqcvx.inference.linearised import covariance_root
 from xqcvx.models.maxima.likelihood import Designs, Likelihood
-from xqcvx.models.maxima.penalties import Penalty, Roughness, Shrinkage, Slope, learn, precision_of
+from xqcvx.models.maxima.penalties import Loosened, Penalty, Roughness, Shrinkage, Slope, learn, precision_of
 from xqcvx.models.maxima.tuning import MaximaTuning
 from xqcvx.models.tail import IndexLink
 from xqcvx.smoothing.dependence import group_scores
@@ -66,12 +66,14 @@ def fit_maxima(
     penalties = [location, penalty(1, tuning.typical_log_scale), penalty(2, tuning.typical_index)]
     theta = learn(likelihood, theta, penalties, tuning.index_spread)
     for_bands = list(penalties)
+    if isinstance(penalties[1], Shrinkage):
+        for_bands[1] = Loosened(penalties[1], tuning.band_scale_variance)
 
     # 2. Let the log-scale follow that location, and learn again what it needs of its own.
     if prior and designs[0].size > 1 and set(designs[0].owner) <= set(designs[1].owner):
-        shape = designs[0].transform[:, 1:] @ theta[1 : designs[0].size]
+        shape, own_size = designs[0].transform[:, 1:] @ theta[1 : designs[0].size], _own_size(likelihood, theta, tuning)
         likelihood = Likelihood(sample, (designs[0], _with_direction(designs[1], shape), designs[2]), likelihood.link)
-        penalties[1:2] = penalty(1, tuning.typical_own_log_scale), Slope(sample, tuning.typical_scale_slope)
+        penalties[1:2] = penalty(1, own_size), Slope(sample, tuning.typical_scale_slope)
         theta = learn(likelihood, np.insert(theta, likelihood.spans[2].start - 1, 0.0), penalties, tuning.index_spread)
         for_bands[2:] = penalties[2:]
 
@@ -105,6 +107,14 @@ def fit_maxima(
         starts=len(starts),
         starts_agreeing=agreeing,
     )
+
+
+def _own_size(likelihood: Likelihood, theta: Array, tuning: MaximaTuning) -> float:
+    """The log-scale's typical departure of its own. A location that hardly varies gives it nothing to follow."""
+    location, log_scale, *_ = likelihood.parameters(theta)
+    variation = (np.std(location) / np.exp(np.mean(log_scale)) / tuning.location_to_follow) ** 4
+    share = variation / (1 + variation)
+    return float(tuning.typical_own_log_scale**share * tuning.typical_log_scale ** (1 - share))
 
 
 def _with_direction(design: Design, coefficients: Array) -> Design:

@@ -1,6 +1,6 @@
 """MaximaSpline's fitted model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -8,9 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from xqcvx._messages import PLUG_IN, Message
-from xqcvx._runtime import cached_property, progress
+from xqcvx._progress import progress
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.response import Response
+from xqcvx.inference.continuation import continued
 from xqcvx.inference.index_test import IndexTest, trend_test
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.predictive import predictive_level
@@ -25,7 +27,7 @@ from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.tuning import SmoothingTuning
 
-_STEP = 1e-5
+_STEP, _LADDER = 1e-5, 0.1 * 0.5 ** np.arange(50)[::-1]
 _PARAMETERS = "location", "scale", "index"
 
 
@@ -86,13 +88,28 @@ class MaximaFit(ExtrapolatingFit):
     def evaluate(self, points: Array, target: Target) -> Array:
         return self._formula(self._splines(points, self.estimate.theta), target)
 
+    @cached_property
+    def _error(self) -> tuple[Array, Array]:
+        """The theta that plug-in intervals are made about, and its loadings."""
+        found, (fixed, slope) = self.estimate, self.constants.band_index_bias
+        factor, of_index = found.small_sample * found.loadings, spans_of(found.designs)[2].start
+        mean_index = found.link(found.band_theta[of_index])[0]
+        bias = -self.has_prior * np.clip(fixed + slope * mean_index, 0, 4) * factor @ factor[of_index]
+        return found.band_theta - bias, factor
+
+    def drawn(self, points: Array, target: Target, normals: Callable[[int], Array]) -> Array:
+        """From draws of the parameters, as a band's own skew would count the index's error unevenly at two points."""
+        centre, factor = self._error
+        thetas = centre[:, None] + factor @ normals(factor.shape[1])
+
+        def inside(at: Array, rows: Array) -> Array:
+            return self._formula(self._splines(at, thetas), Target(target.kind, target.tail[rows, None]))
+
+        return continued(self.design, points, inside)
+
     def linearise(self, points: Array, target: Target) -> Linearised:
-        found, bases = self.estimate, self._bases(points)
-        spans = spans_of(found.designs)
-        factor, (fixed, slope) = found.small_sample * found.loadings, self.constants.band_index_bias
-        mean_index = found.link(found.band_theta[spans[2].start])[0]
-        bias = -self.has_prior * np.clip(fixed + slope * mean_index, 0, 4) * factor @ factor[spans[2].start]
-        splines, factors = self._splines(points, found.band_theta - bias), [factor[span] for span in spans]
+        (theta, factor), bases = self._error, self._bases(points)
+        splines, factors = self._splines(points, theta), [factor[span] for span in spans_of(self.estimate.designs)]
 
         def at(shift: Array | float) -> Array:
             values = self._formula(splines + shift, target)
@@ -112,6 +129,9 @@ class MaximaFit(ExtrapolatingFit):
         estimate = self.evaluate(points, target)
         return Linearised(estimate, estimate - centre, loadings, skew / std_error)
 
+    def milder_tails(self, tail: float) -> Array:
+        return _LADDER[tail < _LADDER]
+
     def profile(self, points: Array, target: Target, critical: float) -> tuple[Array, Array]:
         """Each deviance is scaled by the plug-in variance over the likelihood's own, which allows for groups."""
         self.rows_for("The profile likelihood")
@@ -119,7 +139,7 @@ class MaximaFit(ExtrapolatingFit):
             raise ValueError("The profile likelihood does not cover shapes; use " + PLUG_IN + ".")
         found, inside, limits = self.estimate, self.design.clamp(points), np.empty((len(points), 2))
         spans = spans_of(found.designs)
-        for j, bases in enumerate(progress(zip(*self._bases(inside), strict=True), "profile", len(points))):
+        for j, bases in enumerate(progress(zip(*self._bases(inside), strict=True), "row", len(points))):
             basis = np.zeros((3, len(found.theta)))
             for k, span in enumerate(spans):
                 basis[k, span] = bases[k]

@@ -81,6 +81,17 @@ class Shrinkage(Penalty):
         return self.prior.update(likelihood)
 
 
+class Loosened(Penalty):
+    """For intervals: a learnt prior, leaning less towards a constant and with its variance times `factor`."""
+
+    def __init__(self, learnt: Shrinkage, factor: float) -> None:
+        self.dispersion, self.variance = learnt.dispersion, factor * learnt.prior.band_variance
+
+    @property
+    def precision(self) -> Array:
+        return self.dispersion / np.where(self.variance > 0, self.variance, np.inf)
+
+
 class Slope(Penalty):
     """One coordinate, shrunk by its posterior mean amount over a range of sizes about the `typical` one."""
 

@@ -19,6 +19,11 @@ class MaximaTuning:
     # absolute deviations. Its own typical departure is then the second. On Colorado's maxima and by simulation.
     typical_scale_slope: float = 0.15
     typical_own_log_scale: float = 0.03
+    # That holds halfway once the location's standard deviation is this many scales. By judgement.
+    location_to_follow: float = 0.25
+    # Intervals come from a fit in which the log-scale's prior has this many times the variance, as a contrast between
+    # two x would otherwise be all bias. On the simulation's curves.
+    band_scale_variance: float = 9.0
     # They keep this many of the smoothest directions of a term of one column, and three times as many of two.
     # By judgement.
     scale_dimension: int = 12

@@ -38,7 +38,7 @@ def solve_ordered(
 ) -> tuple[tuple[QuantileCurve, ...], Amended]:
     """Each curve carries the whole problem's certificate, with its own counts of rows."""
     problem, start = ordered_problem(sample, curves)
-    (solution,), binding = solve_amended([problem], amendment, solver, [start], None)
+    (solution,), x = solve_amended([problem], amendment, solver, [start], None)
     found = []
     for curve, theta in zip(
         curves, np.split(solution.theta[: sum(len(c.theta) for c in curves)], len(curves)), strict=True
@@ -47,4 +47,4 @@ def solve_ordered(
         above, below = (int(np.count_nonzero(side > on_curve_tolerance(r))) for side in (r, -r))
         certificate = replace(solution.certificate, n_above=above, n_on=len(r) - above - below, n_below=below)
         found.append(replace(curve, theta=theta, certificate=certificate))
-    return tuple(found), Amended(amendment, binding)
+    return tuple(found), Amended.at(amendment, x)

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from xqcvx._messages import PLUG_IN, TAIL_SPLINE, Note
-from xqcvx._runtime import cached_property, progress
+from xqcvx._progress import progress
+from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.basis.margins import Levels
 from xqcvx.data.response import Response
@@ -150,7 +151,7 @@ class QuantileFit(Fit):
         slopes = np.column_stack(
             [evaluate(replace(self, curve=replace(self.curve, theta=e))) for e in np.eye(len(root))]
         )
-        cases = progress(zip(slopes, free.lower, free.upper, strict=True), "band", len(slopes))
+        cases = progress(zip(slopes, free.lower, free.upper, strict=True), "row", len(slopes))
         lower, upper = np.array([(-truth.largest(-b, -low), truth.largest(b, high)) for b, low, high in cases]).T
         return free._replace(lower=np.minimum(lower, free.estimate), upper=np.maximum(upper, free.estimate))
 

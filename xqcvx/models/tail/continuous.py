@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +20,29 @@ from xqcvx.models.tail.fit import TailMethod, fit_below
 from xqcvx.models.tail.resampling import moved, refitted
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 
-_STEP = 1e-5
+_IN_CACHE = 500  # points
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+class CurveErrors(NamedTuple):
+    """The loadings and the covariance of some curves' thetas, end to end, and where each curve's stand."""
+
+    factor: Array
+    covariance: Array
+    spans: list[slice]
+
+    def covariances(self, bases: dict[str, Array], gradient: dict[str, Array]) -> dict[str, Array]:
+        """At each point, of each curve's value with an answer that has this gradient in them."""
+        used, slopes = [bases[name] for name in gradient], np.array(list(gradient.values()))
+        found = np.empty(slopes.shape)
+        for start in range(0, slopes.shape[1], _IN_CACHE):
+            rows = slice(start, start + _IN_CACHE)
+            pairs = np.empty((len(used), *slopes[:, rows].shape))
+            for j, k in combinations_with_replacement(range(len(used)), 2):
+                product = used[j][rows] @ self.covariance[self.spans[j], self.spans[k]]
+                pairs[j, k] = pairs[k, j] = np.vecdot(product, used[k][rows])
+            found[:, rows] = np.einsum("jkn,kn->jn", pairs, slopes[:, rows])
+        return dict(zip(gradient, found, strict=True))
 
 
 @dataclass(frozen=True)
@@ -42,12 +65,15 @@ class Half:
         return self.saved_loadings or curve_loadings(self.curves, self.sample, self.how.rule.method, self.how.tuning)
 
     @cached_property
-    def _factor(self) -> Array:
-        return np.vstack([self.loadings[name] for name in self.curves.by_name])
+    def _errors(self) -> dict[tuple[str, ...], CurveErrors]:
+        return {}
 
-    @cached_property
-    def _covariance(self) -> Array:
-        return self._factor @ self._factor.T
+    def _errors_of(self, names: tuple[str, ...]) -> CurveErrors:
+        if names not in self._errors:
+            factor = np.vstack([self.loadings[name] for name in names])
+            ends = np.cumsum([0, *(len(self.loadings[name]) for name in names)])
+            self._errors[names] = CurveErrors(factor, factor @ factor.T, list(map(slice, ends, ends[1:])))
+        return self._errors[names]
 
     def resampled(
         self, sample: Sample, median: QuantileCurve, spread: Amended | None, rng: np.random.Generator
@@ -71,9 +97,9 @@ class Half:
         return self.curves.average(self.curves.predictors(self.curves.median.design.rows(points)), kind, tail)
 
     def linearise(self, points: Array, kind: str, tail: Array, joint: bool = True) -> Linearised:
-        curves, count = self.curves, len(points)
-        rows = curves.median.design.rows(points)
-        predictors, matrix = curves.predictors(rows), rows.to_csr()
+        curves = self.curves
+        matrix = curves.median.design.rows(points).to_csr()
+        predictors = curves.predictors(matrix)
         designs = {id(curve.design): curve.design for curve in curves.by_name.values()}
         by_design = {key: matrix @ design.transform for key, design in designs.items()}
         bases = {name: by_design[id(curve.design)] for name, curve in curves.by_name.items()}
@@ -81,32 +107,29 @@ class Half:
             name: predictors[name] - bases[name] @ b for name, b in curves.small_sample_bias.items()
         }
 
-        def at(shifts: Array) -> Array:
-            """The answer for several shifts of the curves at once; NaN in place of infinity."""
-            moved = {name: (values + shifts[:, j]).ravel() for j, (name, values) in enumerate(unbiased.items())}
-            values = curves.average(moved, kind, np.tile(tail, len(shifts)))
-            return np.where(np.isfinite(values), values, np.nan).reshape(len(shifts), count)
-
-        nudges = _STEP * np.eye(len(predictors))[:, :, None]
-        gradient = (at(nudges) - at(-nudges)) / (2 * _STEP)
-        slopes = np.hstack([slope[:, None] * basis for slope, basis in zip(gradient, bases.values(), strict=True)])
+        gradient = curves.gradient(unbiased, kind, tail)
+        errors = self._errors_of(tuple(gradient))
+        shares = errors.covariances(bases, gradient)
         if joint:
-            loadings = slopes @ self._factor
-            covariances = np.nan_to_num(loadings) @ self._factor.T
+            loadings = np.hstack([slope[:, None] * bases[name] for name, slope in gradient.items()]) @ errors.factor
         else:
-            covariances = slopes @ self._covariance
-            loadings = np.sqrt(np.maximum(np.sum(covariances * slopes, axis=1, keepdims=True), 0.0))
+            loadings = np.sqrt(np.maximum(sum(gradient[name] * shares[name] for name in gradient), 0.0))[:, None]
         std_error = np.maximum(np.linalg.norm(loadings, axis=1), 1e-300)
 
-        # Move every curve one standard error in the direction that moves the answer most, up and down.
-        moves = np.nan_to_num(covariances / std_error[:, None]) * np.hstack(list(bases.values()))
-        shift = np.add.reduceat(moves, np.cumsum([0, *(basis.shape[1] for basis in bases.values())])[:-1], axis=1).T
-        down, centre, up = at(np.array([-shift, 0 * shift, shift]))
+        # Move every curve one standard error in the direction that moves the answer most, down and up.
+        shifts = np.nan_to_num(np.array(list(shares.values())) / std_error)
+        moved = [
+            {name: unbiased[name] + shift for name, shift in zip(shares, side * shifts, strict=True)}
+            for side in (-1, 1)
+        ]
+        members, used = curves.answers(unbiased, kind, tail), curves.weights > 0
+        down, up = (curves.average(unbiased | curves_moved, kind, tail) for curves_moved in moved)
+        found = np.array([down, curves.weights[used] @ members[used], up])
+        down, centre, up = np.where(np.isfinite(found), found, np.nan)
         skew = np.maximum(np.nan_to_num(up - centre, nan=1e6), 1e-12) / np.maximum(centre - down, 1e-12)
         skew = np.clip(np.nan_to_num(skew, nan=1.0), *self.how.tuning.band_skew_limits)
         curvature = np.log(skew) / np.maximum(std_error, 1e-9)
 
-        members = curves.answers(unbiased, kind, tail)
         disagreement = np.sqrt(curves.weights)[:, None] * (np.where(np.isfinite(members), members, centre) - centre)
         estimate = curves.average(predictors, kind, tail)
         return Linearised(estimate, estimate - centre, np.hstack([loadings, disagreement.T]), curvature)

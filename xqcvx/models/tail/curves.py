@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from xqcvx._runtime import cached_property
 from xqcvx._types import Array
@@ -21,6 +22,7 @@ from xqcvx.models.tail.thresholds import Threshold
 from xqcvx.smoothing.quantile_curve import Curve, QuantileCurve
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 
+_STEP = 1e-5
 _BODY_NODES = np.polynomial.legendre.leggauss(24)
 Predictors = Mapping[str, Array]  # each curve's values, by its name
 
@@ -108,7 +110,7 @@ class TailCurves:
     def _coefficients(self) -> Array:
         return np.column_stack([curve.coefficients for curve in self.by_name.values()])
 
-    def predictors(self, rows: SparseRows) -> dict[str, Array]:
+    def predictors(self, rows: SparseRows | sparse.csr_array) -> dict[str, Array]:
         return dict(zip(self.by_name, np.ascontiguousarray((rows @ self._coefficients).T), strict=True))
 
     def parameters(self, predictors: Predictors) -> Parameters:
@@ -127,8 +129,10 @@ class TailCurves:
     def answers(self, predictors: Predictors, kind: str, tail: Array) -> Array:
         """Each member's, as members by points, for tail probabilities of at most one half."""
         median, spread, thresholds, scales, indices = self.parameters(predictors)
-        if kind == "index":
-            return indices
+        return indices if kind == "index" else median + spread * self._heights(thresholds, scales, indices, kind, tail)
+
+    def _heights(self, thresholds: Array, scales: Array, indices: Array, kind: str, tail: Array) -> Array:
+        """Each member's answer in units of z. It is linear in the thresholds and the scales."""
         own_tails = np.array([member.threshold.tail for member in self.members])[:, None]
         rarity = np.log(own_tails / tail)
         excess = scales * pareto_quantile(indices, np.maximum(rarity, 0.0))
@@ -143,7 +147,47 @@ class TailCurves:
                 z[j] = (own_tails[j] * z[j] + width * between) / (own_tails[j] + width)
             else:
                 z[j] = np.where(rarity[j] < 0, self._body(thresholds, tail), z[j])
-        return median + spread * z
+        return z
+
+    def gradient(self, predictors: Predictors, kind: str, tail: Array) -> dict[str, Array]:
+        """Of `average`, in each predictor that it depends on. NaN where the answer is infinite."""
+        used = [(j, member) for j, member in enumerate(self.members) if member.threshold.weight > 0]
+        slopes = {j: member.pareto.link(predictors[member.names[2]])[1] for j, member in used}
+        if kind == "index":
+            return {member.names[2]: member.threshold.weight * slopes[j] for j, member in used}
+        _, spread, ordered, scales, indices = self.parameters(predictors)
+
+        def heights(thresholds: Array, scales: Array, step: float = 0.0) -> Array:
+            z = self._heights(thresholds, scales, indices + step, kind, tail)
+            return np.where(np.isfinite(z), z, np.nan)
+
+        lower, excess, higher = (heights(0 * ordered, scales, step) for step in (-_STEP, 0.0, _STEP))
+        rows = [j for j, _ in used]
+        above_median = spread * (self.weights[rows] @ heights(ordered, scales)[rows])
+        gradient = {
+            "median": self.link(predictors["median"])[1] + self.link.rate * above_median,
+            "spread": 2 * above_median,
+        }
+
+        # A threshold that would cross a lower one is replaced by it, which then has its effect too.
+        units, carried = np.eye(len(ordered))[:, :, None], np.zeros(len(spread))
+        by_member = np.append(np.zeros(self.members[0].number), self.weights)
+        is_in_body = np.max(tail) > self.members[-1].threshold.tail
+        for j in reversed(range(len(ordered))):
+            if is_in_body:
+                carried = carried + self.weights[rows] @ heights(units[j] + 0 * ordered, 0 * scales)[rows]
+            else:
+                carried = carried + by_member[j]
+            is_own = predictors[f"threshold {j}"] > (ordered[j - 1] if j else 0.0)
+            gradient[f"threshold {j}"], carried = spread * carried * is_own, carried * ~is_own
+
+        for j, member in used:
+            (threshold, scale, index), share = member.names, member.threshold.weight * spread
+            gradient[scale] = share * excess[j]
+            by_index = (higher[j] - lower[j]) / (2 * _STEP) + member.pareto.depth * excess[j]
+            gradient[index] = share * by_index * slopes[j]
+            gradient[threshold] += gradient[scale] * member.threshold.relative_height(predictors[threshold])[1]
+        return gradient
 
     def average(self, predictors: Predictors, kind: str, tail: Array) -> Array:
         used = self.weights > 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xqcvx._messages import QUANTILE_SPLINE, THRESHOLD
+from xqcvx._progress import working
 from xqcvx._runtime import parallel_map
 from xqcvx._types import Array
 from xqcvx.basis.design import Design
@@ -76,7 +77,8 @@ def fit_tail(sample: Sample, how: TailMethod, tails: list[float] | None, n_jobs:
         floor = PointMass.of(ties.floor, occurrence, sample, continuous)
 
     # 2. Median.
-    median = fit_curve(continuous.with_response(how.link.linked(continuous.response)), 0.5, how.rule, n_jobs)
+    with working("median"):
+        median = fit_curve(continuous.with_response(how.link.linked(continuous.response)), 0.5, how.rule, n_jobs)
 
     if tails is None:
         tails = candidate_tails(continuous, median, how.link, ties.mass, how.tuning)
@@ -99,7 +101,8 @@ def _fit_above(
 
     # 3. Spread.
     residuals = how.link.residuals(sample.response, median.at(sample.rows))
-    spread = spread or fit_spread(sample, how.spread_design(sample.design), residuals, method)
+    with working("spread"):
+        spread = spread or fit_spread(sample, how.spread_design(sample.design), residuals, method)
     z = standardised(sample, median, how.link, spread)
 
     def fit_level(tail: float) -> Threshold:

@@ -189,7 +189,7 @@ class TailFit(ExtrapolatingFit):
     def _linearise_varying(self, points: Array, target: Target) -> Linearised:
         if (capped := self._meets_cap(points, target)).all():
             return self._capped_mean(points, target.tail)
-        expansion = self._linearise_uncapped(points, target)
+        expansion = self._linearise_uncapped(points, replace(target, joint=target.joint or bool(capped.any())))
         return (
             expansion.replaced(capped, self._capped_mean(points[capped], target.at(capped).tail))
             if capped.any()

@@ -1,12 +1,14 @@
 """The convex problem behind each of TailSpline's curves, and the steps that follow when a user amends one."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from xqcvx._messages import THRESHOLD, Note
 from xqcvx._types import Array
 from xqcvx.data.response import Response
+from xqcvx.exceptions import XqcvxWarning
 from xqcvx.models.posed import Amended, Posed, Reading
 from xqcvx.models.tail.checks import fit_notes
 from xqcvx.models.tail.continuous import Continuous, Half
@@ -42,13 +44,29 @@ def pose_curve(fit: TailFit, name: str, response: Response) -> Posed:
                 "original fit, and refit the curves in the order of certificates_."
             )
         if isinstance(problem, QuantileProblem):
-            (solution,), binding = solve_amended([problem], amendment, fit.how.rule.method.solver, [curve.theta], None)
+            (solution,), x = solve_amended([problem], amendment, fit.how.rule.method.solver, [curve.theta], None)
         else:
-            (solution,), binding = solve_amended_smooth(problem, amendment, curve.theta)
-        return _rerun(replace(fit, amended=fit.amended | {name: Amended(amendment, binding)}), name, solution, n_jobs)
+            (solution,), x = solve_amended_smooth(problem, amendment, curve.theta)
+        return _rerun(replace(fit, amended=fit.amended | {name: Amended.at(amendment, x)}), name, solution, n_jobs)
 
-    notes = partial(fit_notes, response=response)
+    def notes(new: TailFit) -> list[Note]:
+        return [*fit_notes(new, response), *_lost_weight(name, fit, new)]
+
     return Posed(curve.design, [problem], [curve.theta], None, fit.amended.get(name), solve, notes, _reading(fit, name))
+
+
+def _lost_weight(name: str, old: TailFit, new: TailFit) -> Iterator[Note]:
+    """A threshold that is made to fit worse is outvoted by the others, which undoes the constraints."""
+    if not name.startswith(("threshold", "scale")) or name not in new.amended:
+        return
+    before, after = (fit.curves.thresholds[int(name.split()[1])] for fit in (old, new))
+    if after.pareto and (after.weight == 0 or after.weight < before.weight / 2):
+        yield Note(
+            XqcvxWarning,
+            f"After the refit of {name!r} its threshold has a weight of {after.weight:.2g} (it had "
+            f"{before.weight:.2g}), so the constraints hardly reach the quantiles. Fit with one " + THRESHOLD + " to "
+            "make it decide.",
+        )
 
 
 def _follows(later: str, earlier: str) -> bool:

@@ -18,7 +18,7 @@ from xqcvx.basis.spline_term import SplineTerm
 from xqcvx.basis.surface import Surface
 from xqcvx.basis.term import Block, Term
 from xqcvx.data.constant_regions import find_constant_regions, varying_rows
-from xqcvx.data.sample import Sample
+from xqcvx.data.sample import Sample, thinning
 from xqcvx.data.schema import Schema
 from xqcvx.data.training import Training
 from xqcvx.models.tail.fit import continuous_part
@@ -110,7 +110,7 @@ def _is_adaptable(block: Block) -> bool:
 def _thinned(sample: Sample, most: int) -> Sample:
     if len(sample) <= most:
         return sample
-    return sample.take(np.sort(np.random.default_rng(0).permutation(len(sample))[:most]))
+    return sample.take(thinning(len(sample), most))
 
 
 def _links(training: Training, continuous: Sample, transform: str | None) -> list[MedianLink]:

@@ -33,7 +33,10 @@ def weighted(curves: TailCurves, sample: Sample, tuning: TailTuning) -> TailCurv
 
 def _gains(curves: TailCurves, sample: Sample) -> Array:
     """For each step, the gain in who passes the higher threshold, and in how far they pass it."""
-    weights, members = sample.weights, curves.members
+    members = curves.members
+    excess = curves.standardised(sample) - members[0].threshold.curve.at(sample.rows)
+    sample = sample.take(np.flatnonzero(excess >= min(excess.max(), 0.0) - 1e-3))  # no other row enters
+    weights = sample.weights
     median, spread, thresholds, scales, indices = curves.parameters(curves.predictors(sample.rows))
     excess = (sample.response - median) / spread - thresholds[members[0].number :]
 

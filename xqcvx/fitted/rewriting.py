@@ -1,0 +1,77 @@
+"""A user's constraints in equivalent forms that are convex by cvxpy's rules, or that keep their digits."""
+
+from typing import Any
+
+import numpy as np
+
+
+def without_powers(rule: Any) -> Any:
+    """Move a power or a logarithm to the side of the numbers. The rule must be convex."""
+    import cvxpy as cp
+
+    if not isinstance(rule, cp.constraints.Inequality) or sum(side.is_constant() for side in rule.args) != 1:
+        return rule
+    atom, bound = sorted(rule.args, key=lambda side: side.is_constant())
+    kind, bound = type(atom).__name__.lower(), np.asarray(bound.value, dtype=float)
+    if not (atom.args and atom.args[0].is_affine()):
+        return rule
+    inner = atom.args[0]
+    if kind == "log" and bound.max() < 700:
+        return inner >= np.exp(bound)
+    if (bound <= 0).any():
+        return rule
+    if kind == "quad_over_lin" and atom.size == 1 and atom.args[1].is_constant():
+        return cp.norm(cp.vec(inner, order="F")) <= np.sqrt(bound * atom.args[1].value)
+    if not kind.startswith("power") or (power := float(atom.p.value)) in (0, 1):
+        return rule
+    root = bound ** (1 / power)
+    if power < 1:
+        return inner >= root
+    # Unless it is even, cvxpy's power also keeps its argument from being negative.
+    return cp.abs(inner - root / 2) <= root / 2 if atom.domain else cp.abs(inner) <= root
+
+
+def in_logarithms(rule: Any, name: str) -> Any:
+    """A comparison of a positive curve with numbers, or with another, is affine in their logarithms."""
+    import cvxpy as cp
+
+    if not isinstance(rule, cp.constraints.Inequality | cp.constraints.Equality):
+        return rule
+    sides = [_logarithm(side) for side in rule.args]
+    signs = {side[0] for side in sides if side}
+    if len(signs) != 1 or not all(side or arg.is_constant() for side, arg in zip(sides, rule.args, strict=True)):
+        return rule
+    (sign,), logarithms = signs, []
+    for side, arg in zip(sides, rule.args, strict=True):
+        if not side and (sign * np.asarray(arg.value) <= 0).any():
+            raise ValueError(
+                f"{name} compares a curve that is always {'positive' if sign > 0 else 'negative'} with a value that "
+                "is not, so there it is infeasible or says nothing; leave those entries out."
+            )
+        logarithms.append(side[1] if side else cp.Constant(np.log(sign * np.asarray(arg.value))))
+    return type(rule)(*logarithms[:: int(sign)])
+
+
+def _logarithm(expression: Any) -> tuple[float, Any] | None:
+    """The sign and the affine exponent, if the expression is plus or minus an exponential, or some entries of one."""
+    import cvxpy as cp
+
+    kind = type(expression).__name__
+    if isinstance(expression, cp.exp):
+        return (1.0, expression.args[0]) if expression.args[0].is_affine() else None
+    if kind in ("multiply", "DivExpression"):
+        return _scaled_logarithm(expression.args[0], expression.args[1], -1 if kind == "DivExpression" else 1)
+    if kind not in ("NegExpression", "index", "special_index") or not (inner := _logarithm(expression.args[0])):
+        return None
+    return (-inner[0], inner[1]) if kind == "NegExpression" else (inner[0], expression.copy([inner[1]]))
+
+
+def _scaled_logarithm(first: Any, second: Any, power: int) -> tuple[float, Any] | None:
+    """Of first * second ** power, if one is numbers of one sign."""
+    curve, factor = (second, first) if first.is_constant() and power == 1 else (first, second)
+    if not factor.is_constant() or not (inner := _logarithm(curve)):
+        return None
+    signs = np.unique(np.sign(factor.value))
+    if len(signs) != 1 or signs[0] == 0:
+        return None
+    return inner[0] * float(signs[0]), inner[1] + power * np.log(np.abs(factor.value))
