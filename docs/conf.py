@@ -14,6 +14,7 @@ NAVIGATION = {
         "docs/guide",
         "docs/terms",
         "docs/records",
+        "docs/many-series",
         "docs/refits",
         "docs/diagnostics",
         "docs/command-line",
