@@ -1,6 +1,7 @@
 """One line that says what is under way, on a terminal or in a notebook, once work has run for two seconds."""
 
 import os
+import shutil
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sized
@@ -28,9 +29,12 @@ class _Line:
             return
         from tqdm import tqdm
 
-        options: dict[str, Any] = {"bar_format": "{desc} [{elapsed}]", "leave": False}
+        options: dict[str, Any] = {"bar_format": "{desc} [{elapsed}]", "leave": False, "delay": 1e-9}
+        # Some terminals report a size of zero, in which tqdm would draw nothing.
+        options |= dict(zip(("ncols", "nrows"), shutil.get_terminal_size(), strict=True))
         with tqdm(desc=self.text, **options) as bar:
             bar.start_t = getattr(bar, "start_t", 0.0) - DELAY
+            bar.refresh()
             while not self.done.wait(_INTERVAL):
                 bar.set_description_str(self.text)
 

@@ -58,6 +58,16 @@ def test_two_workers_write_the_same_tables_and_an_old_series_is_noted(sites, cap
     assert "earlier run, and not part of this fit: series/007/report.html" in capsys.readouterr().err
 
 
+def test_a_large_series_does_not_hide_a_small_ones_code(sites, capsys):
+    sites.loc[sites["site"] == "=1+1", "y"] = np.linspace(900, 1100, 300)
+    sites.loc[[4, 8], "y"] = 999.9
+    sites[sites["site"].isin(["007", "=1+1"])].to_csv("sites.csv", index=False)
+    assert main(COMMAND) == 0
+    assert re.search(
+        r"1 of 2 series gave warnings \('007'\).* 999.9 in 2 row\(s\) \(first on line 4", capsys.readouterr().err
+    )
+
+
 def test_folder_names_are_safe_and_distinct():
     labels = ["a/b", "a_b", "A_B", "a\\b", "..", ".", "CON", "nul.txt", "-rf", "end.", "Zürich", "Zu\u0308rich", "\0"]
     names = folder_names([*labels, "東" * 300, "東" * 301])

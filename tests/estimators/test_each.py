@@ -93,6 +93,15 @@ def test_a_column_of_labels_is_no_covariate(rows):
     assert pairs.table()["series"][0] == ("007", False)
 
 
+def test_a_table_loses_no_series_index_or_name_and_a_failure_cites_the_users_row():
+    y = np.append(np.arange(29.0), np.nan)
+    fits = fit_each(QuantileSpline(0.5), None, y, by=np.arange(30) % 3)
+    assert "position 29" in fits.failures[2]
+    assert fits.table(lambda model: np.ones(int(model is fits[0])))["series"].tolist() == [0, 1, 2]
+    assert fits.table(lambda _: pd.Series([1.0, 2.0], [10, 100]))["index"].tolist()[:2] == [10, 100]
+    assert "level" in fits.table(lambda _: pl.DataFrame({"level": [1.0]}))
+
+
 def test_warnings_and_failed_answers_are_kept_by_series():
     y, by = np.random.default_rng(0).gumbel(size=640), np.repeat(["daily", "yearly"], [600, 40])
     with pytest.warns(XqcvxWarning, match=r"1 of 2 series gave warnings \('daily'\)"):
@@ -110,6 +119,9 @@ def test_warnings_and_failed_answers_are_kept_by_series():
     ("changes", "message"),
     [
         ({"by": ["a", None] * 10}, "10 missing label"),
+        ({"by": [("a", np.float64("nan")), ("a", 1)] * 10}, "10 missing label"),
+        ({"groups": "year"}, "not a column's name"),
+        ({"model": MaximaSpline(0.99), "by": np.arange(20) // 2}, "only 2 maxima"),
         ({"by": ["a"] * 19}, "19 labels but y has 20"),
         ({"by": np.zeros((20, 2))}, "one label for each row"),
         ({"by": "site"}, "no one column"),

@@ -296,6 +296,7 @@ def in_thousands():
         (lambda c: cp.inv_pos(c) <= 1 / 1350, lambda c: c >= 1350),
         (lambda c: cp.power(c, -2) <= 1350.0**-2, lambda c: c >= 1350),
         (lambda c: cp.sqrt(c) >= 1350**0.5, lambda c: c >= 1350),
+        (lambda c: cp.sqrt(c - 1350) >= -1, lambda c: c >= 1350),
         (lambda c: cp.log(c) >= np.log(1350), lambda c: c >= 1350),
         (lambda c: cp.square(c - 1300) <= 100**2, lambda c: cp.hstack([c - 1300, 1300 - c]) <= 100),
         (lambda c: cp.power(c - 1200, 3) <= 200**3, lambda c: cp.hstack([c - 1300, 1300 - c]) <= 100),

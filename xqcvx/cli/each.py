@@ -20,8 +20,8 @@ from xqcvx.cli.folder_names import folder_names
 from xqcvx.cli.results import Section
 from xqcvx.cli.rows import as_whole_file, without_missing
 from xqcvx.data.splitting import rows_by_label
-from xqcvx.exceptions import collected_warnings
-from xqcvx.files import Table
+from xqcvx.exceptions import DataWarning, collected_warnings, warn
+from xqcvx.files import Table, missing
 from xqcvx.files.output import staged_folder, write_csv
 
 _LIST = "series.csv"
@@ -123,6 +123,7 @@ def _split(table: Table, args: Namespace) -> dict[str, Array]:
 def _fit_series(table: Table, label: str, args: Namespace, of_file: list[str]) -> _Done:
     with messages.recorded_warnings() as warned, tempfile.TemporaryDirectory() as folder:
         with collected_warnings() as kept:
+            _look_for_codes(table)
             data = prepare(table, args)
             analysis = analyse(args, data, warned)
         for warning in kept:
@@ -133,6 +134,18 @@ def _fit_series(table: Table, label: str, args: Namespace, of_file: list[str]) -
     return _Done(files, analysis.tables, analysis.facts(args, data) | {"warnings": warned})
 
 
+def _look_for_codes(table: Table) -> None:
+    """The reader saw all the series together, where a large river's flows hide a small one's 999."""
+    for name in (name for name, kind in table.kinds.items() if kind == "number"):
+        for code, count in missing.suspected_codes(values := table.frame[name].to_numpy()):
+            line = table.lines[missing.equals_code(values, code).argmax()]
+            warn(
+                f"In this series, column {name!r} has {code:.15g} in {count:,} row(s) (first on line {line}), which "
+                f"looks like a code for a missing value. It was kept as data; if it is a code, pass --na={code:.15g}.",
+                DataWarning,
+            )
+
+
 def _warn_of(entries: list[_Entry], warned: list[str]) -> None:
     failed, of = [entry for entry in entries if entry.failure], f"of {len(entries):,} series"
     if len(failed) == len(entries):
@@ -140,8 +153,9 @@ def _warn_of(entries: list[_Entry], warned: list[str]) -> None:
     if labels := [entry.label for entry in failed]:
         first = f"see {_LIST}. The first: {failed[0].failure}"
         messages.add(warned, f"{len(labels):,} {of} could not be fitted ({named(labels)}); {first}")
-    if labels := [entry.label for entry in entries if entry.warnings]:
-        messages.add(warned, f"{len(labels):,} {of} gave warnings ({named(labels)}); see {_LIST}.")
+    if some := [entry for entry in entries if entry.warnings]:
+        first = f"see {_LIST}. The first: {some[0].warnings}"
+        messages.add(warned, f"{len(some):,} {of} gave warnings ({named(entry.label for entry in some)}); {first}")
 
 
 def _labelled(frame: pd.DataFrame, column: str, labels: Any) -> pd.DataFrame:

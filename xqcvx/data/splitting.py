@@ -14,6 +14,8 @@ def rows_by_label(by: Any, arguments: dict[str, Any]) -> dict[Hashable, Array]:
     """In the labels' order, each with its rows in theirs."""
     labels = by if isinstance(by, pd.Series | pd.Index | pd.Categorical) else _labels(by)
     for name, values in arguments.items():
+        if isinstance(values, str):
+            raise ValueError(f"{name} must hold a value for each row, and not a column's name; pass X[{values!r}].")
         if values is not None and (count := len(values) if hasattr(values, "__len__") else 1) != len(labels):
             raise ValueError(f"by has {len(labels):,} labels but {name} has {count:,} rows; give them the same length.")
     codes, distinct = pd.factorize(labels, sort=True)
@@ -28,10 +30,17 @@ def rows_by_label(by: Any, arguments: dict[str, Any]) -> dict[Hashable, Array]:
 def _labels(by: Any) -> Any:
     """A list's own objects are kept, as NumPy would turn numbers beside text into text."""
     if isinstance(by, list | tuple):
-        return pd.Series(by, dtype=object)
+        return pd.Series([_plain(label) for label in by], dtype=object)
     if (labels := unmasked(by)).ndim != 1:
         raise ValueError("by must hold one label for each row. To part them by two columns, pass list(zip(a, b)).")
     return labels
+
+
+def _plain(label: Any) -> Any:
+    """A label of several parts is missing if any of them is."""
+    if not isinstance(label, tuple):
+        return label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
+    return None if any(pd.isna(part) is True for part in map(_plain, label)) else tuple(map(_plain, label))
 
 
 def take_rows(values: Any, index: Array) -> Any:

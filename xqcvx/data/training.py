@@ -1,13 +1,13 @@
 """From the arguments of `fit` to a standardised sample, and all that is needed to come back from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xqcvx._messages import TABLE, Note
+from xqcvx._messages import Note
 from xqcvx._types import Array
 from xqcvx.basis.design import INTERCEPT, Design, build_design
 from xqcvx.basis.term import Term
@@ -74,15 +74,16 @@ class Records:
     dates: Any = None
 
     @classmethod
-    def of(cls, X: Any, y: Any, sample_weight: Any, groups: Any, lower_tail: bool) -> "Records":
+    def of(
+        cls, X: Any, y: Any, sample_weight: Any, groups: Any, lower_tail: bool, check_count: Callable[[int], None]
+    ) -> "Records":
         table = Table(X) if X is not None or y is None else Table.blank(len(np.atleast_1d(unmasked(y))))
         if table.n_rows > MAX_ROWS:
             raise ValueError(f"X has {table.n_rows:,} rows and the limit is {MAX_ROWS:,}; fit a subsample.")
         values, weights = read_response(y, table.n_rows), read_weights(sample_weight, table.n_rows)
         used = slice(None) if weights.all() else weights > 0
         values, weights = values[used], weights[used]
-        if len(values) < 3:
-            raise ValueError(TABLE + f" has {len(values)} sample(s) of positive weight; a curve needs at least 3 rows.")
+        check_count(len(values))
         mismatch = index_mismatch({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
         notes = [Note(DataWarning, mismatch)] if mismatch else []
         codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)

@@ -13,7 +13,7 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from xqcvx import storage
-from xqcvx._messages import Note
+from xqcvx._messages import TABLE, Note
 from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
@@ -57,6 +57,10 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         """Refuse bad arguments before any work is done."""
         raise NotImplementedError
 
+    def _check_rows(self, count: int) -> None:
+        if count < 3:
+            raise ValueError(TABLE + f" has {count} sample(s) of positive weight; a curve needs at least 3 rows.")
+
     def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, FitType, list[Note]]:
         """`defaults` carries the spline settings."""
         raise NotImplementedError
@@ -97,7 +101,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         check_jobs(self.n_jobs)
         defaults, lower_tail = self._spline_settings(), self._mirrors_lower_tail and level < 0.5
         with single_threaded(), working(f"fitting {type(self).__name__}"):
-            records = Records.of(X, y, sample_weight, groups, lower_tail)
+            records = Records.of(X, y, sample_weight, groups, lower_tail, self._check_rows)
             self._fitted, notes = finish(type(self).__name__, level, *self._fit(records, defaults))
         for category, message in notes:
             warn(message, category)

@@ -1,5 +1,6 @@
 """One model for each of many series, and their answers in one table."""
 
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -75,18 +76,22 @@ class Fits(Mapping[Hashable, Any]):
         -------
         DataFrame
             The `series`, the `row` of its answer, the answer's own columns, the `warnings` of the fit and of the
-            answer, and any `failure` of either. A series that failed has one row, with no answer.
+            answer, and any `failure` of either. A series with no answer, or an empty one, has one blank row.
         """
-        answers = dict(zip(self._attempts, (Attempt({"rows": n}, None, ()) for n in self._sizes), strict=True))
+        answers = dict(
+            zip(self._attempts, (Attempt(pd.DataFrame({"rows": [n]}), None, ()) for n in self._sizes), strict=True)
+        )
         if ask is not None:
+            if not callable(ask):
+                raise ValueError(f"ask must be a function, such as lambda model: model.band(X), not {ask!r}.")
             with working("gathering answers"):
-                works = (partial(ask, model) for model in self.values())
+                works = (partial(_answer, ask, model) for model in self.values())
                 answers = dict(zip(self, attempt_each(works, len(self), check_jobs(n_jobs)), strict=True))
             _report(answers, "give an answer", "the table's `failure`", "the table's `warnings`")
         parts, accounts = [], []
         for label, fit in self._attempts.items():
             answer = answers.get(label, fit)
-            parts.append(_as_frame(answer.result) if answer.failure is None else pd.DataFrame(index=[0]))
+            parts.append(answer.result if answer.failure is None and len(answer.result) else pd.DataFrame(index=[0]))
             warnings = " ".join(dict.fromkeys(fit.warnings + answer.warnings))
             accounts += [(label, j, warnings, str(fit.failure or answer.failure or "")) for j in range(len(parts[-1]))]
         account = pd.DataFrame(accounts, columns=["series", "row", "warnings", "failure"])
@@ -94,16 +99,19 @@ class Fits(Mapping[Hashable, Any]):
         return pd.concat([account[["series", "row"]], body, account[["warnings", "failure"]]], axis=1)
 
 
-def _as_frame(answer: Any) -> pd.DataFrame:
+def _answer(ask: Callable[[Any], Any], model: Any) -> pd.DataFrame:
+    answer = ask(model)
     if isinstance(answer, Band):
         frame = answer.to_frame()
     elif isinstance(answer, Mapping):
         frame = pd.DataFrame([answer] if any(np.ndim(value) == 0 for value in answer.values()) else answer)
     elif isinstance(answer, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(answer)
+    elif hasattr(answer, "columns"):
+        frame = pd.DataFrame({name: np.asarray(answer[name]) for name in answer.columns})
     else:
         frame = pd.DataFrame(np.atleast_1d(answer), columns=["value"] if np.ndim(answer) < 2 else None)
-    return frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
+    return frame.reset_index(drop=frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))))
 
 
 def fit_each(
@@ -161,6 +169,11 @@ def fit_each(
 
     with working("fitting"):
         attempts = dict(zip(rows, attempt_each(map(work, rows.values()), len(rows), check_jobs(n_jobs)), strict=True))
+    # A fit counts its own rows, and the user knows those of the whole.
+    for label, found in attempts.items():
+        if found.failure and (place := re.search(r"at position (\d+)", found.failure)):
+            failure = found.failure.replace(place[0], f"at position {rows[label][int(place[1])]}")
+            attempts[label] = found._replace(failure=failure)
     _report(attempts, "be fitted", "`failures`", "`warnings`")
     return Fits(attempts, [len(index) for index in rows.values()])
 

@@ -13,7 +13,7 @@ from xqcvx.data.checks import check_choice, check_positive
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
 from xqcvx.estimators.predictive import PredictiveEstimator
-from xqcvx.models.maxima import MaximaFit, MaximaTuning, fit_maxima, fit_notes, refuse_unfit
+from xqcvx.models.maxima import MaximaFit, MaximaTuning, fit_maxima, fit_notes, refuse_few, refuse_unfit
 from xqcvx.smoothing.tuning import SmoothingTuning
 
 
@@ -106,6 +106,9 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
                 raise ValueError(f"{name} must be 'smooth', 'constant' or a sum of terms, not {value!r}.")
         check_choice(self.prior, "prior", (True, False, np.True_, np.False_))
         check_positive(self.per_year, "per_year")
+
+    def _check_rows(self, count: int) -> None:
+        refuse_few(count)
 
     def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, MaximaFit, list[Note]]:
         location = requested_terms(records.table, self.terms)

@@ -11,7 +11,7 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from xqcvx.files import _dates, _missing, _numbers, _stamps
+from xqcvx.files import _dates, _numbers, _stamps, missing
 from xqcvx.files._header import fold, trim
 from xqcvx.files._table import CellError, Cells, Findings, Kind, ReadOptions, counted, quoted
 from xqcvx.files._zones import Times
@@ -169,7 +169,7 @@ class ColumnReader:
         return ValueError(f"{place}: {quoted(value)} {complaint}")
 
     def _present(self, texts: Sequence[str]) -> np.ndarray:
-        absent = _missing.SPELLINGS | {code.lower() for code in self.options.na}
+        absent = missing.SPELLINGS | {code.lower() for code in self.options.na}
         return np.array([text.lower() not in absent for text in texts], dtype=bool)
 
     def _detect_kind(self, texts: list[str], codes: np.ndarray) -> Kind:
@@ -196,8 +196,8 @@ class ColumnReader:
         return "label"
 
     def _labels(self, texts: list[str]) -> np.ndarray:
-        absent = _missing.LABEL_SPELLINGS | set(self.options.na)
-        if spelled := sorted(_missing.LABEL_SPELLINGS.intersection(texts) - {"", *self.options.na}):
+        absent = missing.LABEL_SPELLINGS | set(self.options.na)
+        if spelled := sorted(missing.LABEL_SPELLINGS.intersection(texts) - {"", *self.options.na}):
             self.findings.notes.append(
                 f"In {quoted(self.name)}, {', '.join(map(quoted, spelled))} was read as a missing label."
             )
@@ -261,7 +261,7 @@ class ColumnReader:
             # A code may be typed with a point for a file that has commas, or the other way round.
             readings = (_numbers.to_number(text, either) for either in (mark, ".", ","))
             if (code := next((value for value in readings if value is not None), None)) is not None:
-                values = np.where(_missing.equals_code(values, code), np.nan, values)
+                values = np.where(missing.equals_code(values, code), np.nan, values)
         return values
 
     def _screen(self, values: np.ndarray, mark: str) -> np.ndarray:
@@ -271,8 +271,8 @@ class ColumnReader:
             row = int(np.isinf(values).argmax())
             cell = trim(self.cells.columns[self.name][row])
             raise self._fault(row, cell, f"is infinite. Correct it, or declare it missing with --na={cell}.")
-        for code, count in _missing.suspected_codes(values):
-            line = self.cells.lines[_missing.equals_code(values, code).argmax()]
+        for code, count in missing.suspected_codes(values):
+            line = self.cells.lines[missing.equals_code(values, code).argmax()]
             typed = f"{code:.15g}".replace(".", mark)
             # argparse takes a plain negative number after a space, but no other text with a leading minus.
             flag = f"--na={typed}" if code < 0 and ("e" in typed or "," in typed) else f"--na {typed}"

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import zip_longest
 
-from xqcvx.files import _dates, _missing, _numbers
+from xqcvx.files import _dates, _numbers, missing
 from xqcvx.files._header import Row, trim
 
 _SAMPLE = 20
@@ -34,7 +34,7 @@ def is_clock(text: str) -> bool:
 
 
 def is_missing(text: str, codes: Collection[str] = ()) -> bool:
-    return text.lower() in _missing.SPELLINGS or text in codes
+    return text.lower() in missing.SPELLINGS or text in codes
 
 
 def is_flag(text: str) -> bool:

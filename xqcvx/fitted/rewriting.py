@@ -18,7 +18,9 @@ def without_powers(rule: Any) -> Any:
     inner = atom.args[0]
     if kind == "log" and bound.max() < 700:
         return inner >= np.exp(bound)
-    if (bound <= 0).any():
+    if kind.startswith("power") and 0 < float(atom.p.value) < 1:
+        bound = np.maximum(bound, 0.0)
+    elif (bound <= 0).any():
         return rule
     if kind == "quad_over_lin" and atom.size == 1 and atom.args[1].is_constant():
         return cp.norm(cp.vec(inner, order="F")) <= np.sqrt(bound * atom.args[1].value)

@@ -20,14 +20,17 @@ _YEAR = re.compile(r"((water|hydro\w*)[ _]?)?(year|yr)", re.I)
 _TAKE_MAXIMA = Message("Take each year's maximum first, with xqcvx.annual_maxima", "Add --annual-maxima")
 
 
-def refuse_unfit(training: Training, per_year: float) -> None:
-    sample = training.sample
-    if len(sample) < LEAST_ROWS:
+def refuse_few(count: int) -> None:
+    if count < LEAST_ROWS:
         peaks = Message("TailSpline to its independent_peaks", "its --peaks")
         raise ValueError(
-            f"There are only {len(sample)} maxima, and a fit needs at least {LEAST_ROWS}. Use a longer record, or fit "
+            f"There are only {count} maxima, and a fit needs at least {LEAST_ROWS}. Use a longer record, or fit "
             + (peaks + ".")
         )
+
+
+def refuse_unfit(training: Training, per_year: float) -> None:
+    sample = training.sample
     if len(np.unique(sample.response)) < 4:
         raise ValueError(
             "y takes under 4 distinct values, too few for three parameters; check that it is the right column."
