@@ -36,8 +36,9 @@ def answers(model, rows, value):
         asked |= {
             "band": lambda: model.band(rows, 0.9).to_frame().T,
             "simultaneous": lambda: limits(model.band(rows, simultaneous=True)),
-            "effects": lambda: pd.concat(t.iloc[:, -3:] for t in model.partial_effects(n_points=4).values()),
         }
+    if not is_l1 and model.n_features_in_:
+        asked["effects"] = lambda: pd.concat(t.iloc[:, -3:] for t in model.partial_effects(n_points=4).values())
     if isinstance(model, xqcvx.QuantileSpline):
         return asked | {"coef": lambda: model.coef_, "objective": lambda: [model.certificate_.objective]}
     asked["index"] = lambda: model.tail_index(rows)
