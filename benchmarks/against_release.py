@@ -1,4 +1,4 @@
-"""Timings against release 0.1, which is installed from Git's history into a temporary folder. Use an idle machine.
+"""Timings against release 0.1, from Git's history. Each is installed in a temporary folder. Use an idle machine.
 
 Each timing is a process of its own, with one thread. The two versions take turns, and the best of each counts.
 """
@@ -98,19 +98,23 @@ def first_fit(package: Path) -> tuple[float, float]:
         return run(package, "-c", FIRST_FIT, NUMBA_CACHE_DIR=cache)
 
 
-def install_release(folder: Path) -> Path:
-    archive = folder / "release.tar.gz"
-    subprocess.run(["git", "archive", "--prefix=xqcvx/", "-o", archive, RELEASE], cwd=HERE.parent, check=True)
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", folder, archive], check=True)
+def install(source: Path, folder: Path) -> Path:
+    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", folder, source], check=True)
     return folder
 
 
+def release_archive(folder: Path) -> Path:
+    archive = folder / "release.tar.gz"
+    subprocess.run(["git", "archive", "--prefix=xqcvx/", "-o", archive, RELEASE], cwd=HERE.parent, check=True)
+    return archive
+
+
 def compare(measure: Callable[[Path], tuple[float, float]], packages: dict[str, Path], repeats: int) -> dict[str, str]:
-    """Work of over 30 s is timed once."""
+    """Work of over a minute is timed once."""
     best = dict.fromkeys(packages, (np.inf, np.nan))
     for turn in range(repeats):
         for name, package in packages.items():
-            if turn == 0 or best[name][0] < 30:
+            if turn == 0 or best[name][0] < 60:
                 best[name] = min(best[name], measure(package))
     row = {name: f"{seconds:.3g} s" + f", {peak:.2f} GiB" * (peak > 0) for name, (seconds, peak) in best.items()}
     return row | {"times faster": f"{best['release'][0] / best['now'][0]:.3g}"} if "release" in best else row
@@ -130,8 +134,8 @@ def main() -> None:
     measures |= {"first fit after installing": first_fit, "--help": lambda path: run(path, "-m", "xqcvx", "--help")}
     own = {name: lambda path, name=name: run(path, __file__, "--case", name) for name in OWN_CASES if COLORADO.exists()}
     with tempfile.TemporaryDirectory() as folder:
-        now = {"now": Path(xqcvx.__file__).parents[1]}
-        both = now | {"release": install_release(Path(folder))}
+        now = {"now": install(HERE.parent, Path(folder, "now"))}
+        both = now | {"release": install(release_archive(Path(folder)), Path(folder, "release"))}
         rows = [
             {"work": name} | compare(measure, now if name in own else both, args.repeats * (5 if "help" in name else 1))
             for name, measure in (measures | own).items()

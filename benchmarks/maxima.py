@@ -48,7 +48,7 @@ def short_records(n: int, seed: int) -> Rows:
     return rows
 
 
-# These chose no constant: rows, and the location, scale and index along x.
+# The first two chose the width of the scale's prior in intervals. Rows, and the location, scale and index along x.
 CURVES = {
     "the scale rises alone": (100, lambda x: (0 * x, np.exp(0.8 * x), 0.1)),
     "both follow a wave": (400, lambda x: (10 + 4 * wave(x), 2 + 0.8 * wave(x), 0.15)),

@@ -101,8 +101,9 @@ def test_private_members_stay_in_their_module(layer):
         defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for node in nodes:
             if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in defined:
-                # The last is Numba's, which has no public way to choose a cache.
-                assert ast.unparse(node.value) in ("self", "cls", "super()", "dispatcher"), f"{name}:{node.lineno}"
+                # sys._getframe is documented, and Numba has no public way to choose a dispatcher's cache.
+                owners = "self", "cls", "super()", "sys", "dispatcher"
+                assert ast.unparse(node.value) in owners, f"{name}:{node.lineno}"
         for imported in (imported for imported in imports(TREES[name]) if imported.startswith("xqcvx.")):
             path = imported.removeprefix("xqcvx.")
             assert not is_private(path.split(".")[-1]) or {path, f"{path}.__init__"} & set(MODULES), (name, imported)

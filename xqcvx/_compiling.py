@@ -11,11 +11,17 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+
+
+def compiled_part(function: Function) -> Function:
+    """For a function that only compiled code may call. It needs no entry from Python, nor a cache of its own."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, caching the machine code if any cache folder is writable."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
     # Numba has no public way to replace its cache. Should its insides change, we compile in each process.
     with suppress(RuntimeError, OSError, AttributeError, TypeError):
         dispatcher._cache = _ForgivingCache(function)

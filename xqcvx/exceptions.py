@@ -3,12 +3,13 @@
 Bad input raises `ValueError`, and a fit that cannot be certified `SolverError`.
 """
 
-import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 
 __all__ = [
     "ApproximationWarning",
@@ -86,7 +87,8 @@ def warn(message: str, category: type[Warning]) -> None:
     if (kept := _collected.get()) is not None:
         kept.append(category(message))
         return
-    frame, depth = inspect.currentframe(), 1
+    frame: FrameType | None = sys._getframe()  # importing inspect for this would slow --help
+    depth = 1
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(category(message), stacklevel=depth)

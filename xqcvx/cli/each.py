@@ -12,7 +12,7 @@ import pandas as pd
 from xqcvx._attempts import attempt_each, named
 from xqcvx._progress import working
 from xqcvx._types import Array
-from xqcvx.cli import messages, report
+from xqcvx.cli import closing, messages, report
 from xqcvx.cli.analysis import OUTPUTS, analyse
 from xqcvx.cli.arguments import term_parts
 from xqcvx.cli.data import prepare, refuse_overwriting
@@ -75,7 +75,7 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
         for path in written:
             refuse_overwriting(path, args.file)
     folders = Path(args.out), *sorted(Path(args.out).glob("series/*"))
-    messages.note_stale(warned, args.out, (folder / name for folder in folders for name in OUTPUTS), written)
+    closing.note_stale(warned, args.out, (folder / name for folder in folders for name in OUTPUTS), written)
 
     if args.json:
         series = [
@@ -84,7 +84,7 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
             for label, folder, _, _, failure in entries
         ]
         rest = {"notes": account, "warnings": warned, "files": list(map(str, written))}
-        print(messages.as_json({"by": column, "series": series} | rest))
+        print(closing.as_json({"by": column, "series": series} | rest))
     else:
         files = ", ".join(str(Path(args.out, name)) for name in ("report.html", *gathered))
         blocks = ["\n".join(account), *("\n".join(section.printed) for section in sections)]

@@ -4,7 +4,7 @@ import textwrap
 from argparse import Namespace
 from pathlib import Path
 
-from xqcvx.cli import each, messages
+from xqcvx.cli import closing, each, messages
 from xqcvx.cli.analysis import OUTPUTS, Analysis, Annotation, analyse
 from xqcvx.cli.data import Data, prepare, read_file, refuse_overwriting
 from xqcvx.files.output import staged_folder
@@ -26,9 +26,9 @@ def fit_one(args: Namespace, data: Data, warned: list[str], annotate: Annotation
         analysis.write(folder, args, warned)
         written = [Path(args.out, path.name) for path in sorted(folder.iterdir())]
     written += [Path(args.save)] if args.save else []
-    messages.note_stale(warned, args.out, (Path(args.out, name) for name in OUTPUTS), written)
+    closing.note_stale(warned, args.out, (Path(args.out, name) for name in OUTPUTS), written)
     if args.json:
-        print(messages.as_json(analysis.facts(args, data) | {"warnings": warned, "files": list(map(str, written))}))
+        print(closing.as_json(analysis.facts(args, data) | {"warnings": warned, "files": list(map(str, written))}))
     else:
         print(messages.printable(_text(analysis, written)))
 

@@ -1,16 +1,12 @@
-"""What the terminal gets: warnings and errors as plain lines in the command line's words, and JSON."""
+"""Warnings and errors as plain lines, in the command line's words."""
 
-import json
-import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from xqcvx._messages import for_command_line
 
-_MOST_STALE = 20
 _NO_GLYPH = "The font lacks some characters of the names, which show as boxes in the figures. The text files have them."
 
 
@@ -43,27 +39,3 @@ def recorded_warnings() -> Iterator[list[str]]:
             warnings.simplefilter("ignore", category)
         warnings.showwarning = record
         yield warned
-
-
-def note_stale(warned: list[str], out: str, ours: Iterable[Path], written: Iterable[Path]) -> None:
-    fresh = set(written)
-    if stale := [path.relative_to(out).as_posix() for path in ours if path.exists() and path not in fresh]:
-        more = f" and {len(stale) - _MOST_STALE:,} more" * (len(stale) > _MOST_STALE)
-        add(
-            warned,
-            f"Left in {out} by an earlier run, and not part of this fit: {', '.join(stale[:_MOST_STALE])}{more}.",
-        )
-
-
-def as_json(content: dict[str, Any]) -> str:
-    return json.dumps(_plain(content), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.tree import DecisionTreeClassifier
 
+from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.data.sample import Sample, thinning
 from xqcvx.data.ties import point_masses
@@ -84,6 +84,9 @@ def _pure_boxes(points: Array, differs: Array, value: float) -> Iterator[Constan
     """The leaves of a classification tree in which no row differs."""
     # The tree works in single precision, which ranks survive.
     distinct, ranks = zip(*(np.unique(column, return_inverse=True) for column in points.T), strict=True)
+    with GLOBAL_STATE:
+        from sklearn.tree import DecisionTreeClassifier  # slow to import, and seldom needed
+
     classifier = DecisionTreeClassifier(criterion="entropy", max_leaf_nodes=_MOST_BOXES, random_state=0)
     tree = classifier.fit(np.column_stack(ranks), differs).tree_
     pending = [(0, np.full(points.shape[1], -np.inf), np.full(points.shape[1], np.inf))]

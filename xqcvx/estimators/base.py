@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, Generic, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from xqcvx import storage
 from xqcvx._messages import TABLE, Note
 from xqcvx._progress import working
-from xqcvx._runtime import single_threaded
+from xqcvx._runtime import GLOBAL_STATE, single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
@@ -240,6 +239,9 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         warn_of_index_mismatch(X=X, y=y, sample_weight=sample_weight)
         if np.isnan(predicted).any():
             return np.nan  # predict has said why
+        with GLOBAL_STATE:
+            from sklearn.metrics import d2_pinball_score  # slow to import
+
         weights_given = None if sample_weight is None else weights
         return float(d2_pinball_score(values, predicted, sample_weight=weights_given, alpha=self._model.level))
 

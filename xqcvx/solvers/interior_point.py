@@ -8,6 +8,7 @@ The loops are written out because Numba compiles them far sooner than array expr
 
 import numpy as np
 
+from xqcvx._compiling import compiled_part
 from xqcvx._runtime import compiled
 from xqcvx._types import Array
 from xqcvx.basis.rows import add_weighted_rows, fill_gram, multiply
@@ -63,7 +64,7 @@ def solve_working_set(
     return theta, multipliers
 
 
-@compiled
+@compiled_part
 def _apply(columns: Array, values: Array, transform: Array, dense: Array, theta: Array, b: Array, out: Array) -> None:
     """out = A theta."""
     for j in range(len(b)):
@@ -79,7 +80,7 @@ def _apply(columns: Array, values: Array, transform: Array, dense: Array, theta:
         out[len(values) + i] = total
 
 
-@compiled
+@compiled_part
 def _apply_transpose(
     columns: Array, values: Array, transform: Array, dense: Array, vector: Array, b: Array, out: Array
 ) -> None:
@@ -97,7 +98,7 @@ def _apply_transpose(
             out[k] += dense[i, k] * vector[len(values) + i]
 
 
-@compiled
+@compiled_part
 def _factorise(
     gram: Array, transform: Array, dense: Array, weights: Array, ridge: Array, half: Array, factor: Array
 ) -> None:
@@ -148,7 +149,7 @@ def _factorise(
                 factor[j, j] = 0.0  # a direction that the rows do not determine stays where it is
 
 
-@compiled
+@compiled_part
 def _back_substitute(factor: Array, vector: Array) -> None:
     for j in range(len(vector)):
         total = 0.0
