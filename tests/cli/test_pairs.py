@@ -6,17 +6,15 @@ import pandas as pd
 import pytest
 
 import xqcvx
-from xqcvx.cli import main, results, terms
+from xqcvx.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 FIT = ["fit", "data.csv", "--y", "y", "--quantile", "0.99", "--segments", "5", "--save"]
 
 
 @pytest.fixture(autouse=True)
-def frame(tmp_path, monkeypatch):
+def frame(tmp_path, monkeypatch, small_figures):
     monkeypatch.chdir(tmp_path)
-    for module in (results, terms):
-        monkeypatch.setattr(module, "png", lambda figure, dpi=0, png=module.png: png(figure, 30))
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.uniform(0, 1, (600, 3)).round(4), columns=["a", "$b^$", "idle"])
     frame["site"] = rng.choice(["north", "south"], 600)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from xqcvx import QuantileSpline, WeissmanSpline
+from xqcvx import QuantileSpline, WeissmanSpline, datasets
 from xqcvx.exceptions import UndefinedResultWarning
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -164,3 +164,13 @@ def test_rows_repeated_in_groups_give_the_index_the_error_of_the_distinct_rows()
         model.fit(x, (1 + x) * u**-0.3, groups=np.arange(4000) // 20)
         ratios.append(model.tail_index_band([0.5]).std_error[0] / (model.pooled_index_ / np.sqrt(50)))
     assert 0.8 < np.mean(ratios) < 1.3
+
+
+def test_from_the_median_the_band_covers_the_papers_model():
+    grid = np.linspace(0.05, 0.95, 19)
+    model, truth = WeissmanSpline(0.999, center="median", normalize=True), datasets.paper_quantile(grid, 0.999)
+    bands = [model.fit(*datasets.make_paper_data(1000, random_state=seed)).band(grid) for seed in range(6)]
+    assert np.mean([(band.lower < truth) & (truth < band.upper) for band in bands]) > 0.85
+    # It is symmetric in the logarithm of the height, and no more lopsided than that.
+    band, median = bands[-1], model.predict_quantiles(grid, [0.5])[:, 0]
+    assert_allclose((band.lower - median) * (band.upper - median), (band.estimate - band.bias - median) ** 2, rtol=1e-3)

@@ -36,7 +36,7 @@ def test_python_keeps_its_names_arguments_and_columns():
         assert [key for key in today["keys"][name] if key in keys] == keys, name
 
 
-def test_the_command_line_keeps_its_flags_keys_and_columns(tmp_path):
+def test_the_command_line_keeps_its_flags_keys_and_columns(tmp_path, small_figures):
     today = questions.command_line(tmp_path)
     for part in ("flags", "json"):
         for name, released in RELEASED[part].items():

@@ -36,7 +36,7 @@ class SmoothingTuning:
     ladder_lam_power: float = 0.5
     # With groups, whether a ladder's lowest rung measures the noise for all, or else each rung its own.
     noise_from_foot: bool = True
-    # The error of Hill's index is proportional to the index, so a band reaches further up than down. This limits
+    # The error of Hill's index is proportional to the index, so with groups a band reaches further up. This limits
     # that lopsidedness, as the relative change in the error over one standard error. By judgement.
     most_index_skew: float = 0.4
     # With under `few_beyond` rows beyond it, a direct fit's band comes from this many simulated fits, if any, and their
