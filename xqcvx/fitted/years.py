@@ -39,8 +39,8 @@ class Year:
                     DataWarning,
                 )
             return cls(per_year or blocks, bool(events))
-        if per_year is None and calendar is None and model.fit.training is None:
-            raise ValueError("A model that was saved without its rows has no dates; pass " + PER_YEAR + ".")
+        if per_year is None and calendar is None:
+            model.fit.rows_for("Unless you pass per_year, a period in years")
         return cls(
             observations_a_year(calendar, per_year), bool(events), _clusters(model, calendar) if events else None
         )
