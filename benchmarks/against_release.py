@@ -71,6 +71,7 @@ OWN_CASES: dict[str, Callable[[], Work]] = {
     "64 stations, one worker": partial(stations, 1),
     "64 stations, two workers": partial(stations, 2),
 }
+MORE_TURNS = {"first fit after installing": 3, "--help": 20}  # these are close, and need more to tell
 FIRST_FIT = "import xqcvx; xqcvx.TailSpline(0.999).fit(*xqcvx.datasets.make_paper_data(2000, random_state=0))"
 
 
@@ -137,7 +138,7 @@ def main() -> None:
         now = {"now": install(HERE.parent, Path(folder, "now"))}
         both = now | {"release": install(release_archive(Path(folder)), Path(folder, "release"))}
         rows = [
-            {"work": name} | compare(measure, now if name in own else both, args.repeats * (5 if "help" in name else 1))
+            {"work": name} | compare(measure, now if name in own else both, args.repeats * MORE_TURNS.get(name, 1))
             for name, measure in (measures | own).items()
             if args.only in name
         ]

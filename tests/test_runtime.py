@@ -1,6 +1,7 @@
 """The compiler's cache and forks, neither of which may stop a fit."""
 
 import errno
+import gc
 import importlib.util
 import os
 import shutil
@@ -38,6 +39,17 @@ def fresh_kernel(cache):
 def value_and_hits(cache):
     kernel = fresh_kernel(cache)
     return kernel(1.0), len(kernel.stats.cache_hits)
+
+
+@pytest.mark.parametrize("was_on", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(cache, was_on):
+    (gc.enable if was_on else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            fresh_kernel(cache)((1.0, 2.0))
+        assert fresh_kernel(cache)(1.0) == FACTOR and gc.isenabled() == was_on
+    finally:
+        gc.enable()
 
 
 DAMAGE = {

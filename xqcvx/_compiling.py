@@ -1,17 +1,21 @@
 """Compilation by Numba, with a cache on disk that can save time but never stop or change a fit."""
 
+import gc
 import hashlib
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True}  # plain loops need neither, and both take time
 
 
 def compiled_part(function: Function) -> Function:
@@ -22,10 +26,23 @@ def compiled_part(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """Compile on first use, caching the machine code if any cache folder is writable."""
     dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher.compile = partial(_without_collecting, dispatcher.compile)
     # Numba has no public way to replace its cache. Should its insides change, we compile in each process.
     with suppress(RuntimeError, OSError, AttributeError, TypeError):
         dispatcher._cache = _ForgivingCache(function)
     return dispatcher
+
+
+def _without_collecting(compile_: Callable[[Any], Any], signature: Any) -> Any:
+    """Python's garbage collector would take a tenth of the time. A fork waits for this lock, so no child is left so."""
+    with global_compiler_lock:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_(signature)
+        finally:
+            if was_on:
+                gc.enable()
 
 
 class _ForgivingCache(FunctionCache):
