@@ -159,6 +159,8 @@ def _in_cone(cone: Cone, values: Any) -> Any:
         return cp.SOC(values[0], values[1:])
     if cone.kind == "semidefinite":
         return cp.reshape(_unpacking(cone.size) @ values, (int(np.sqrt(2 * cone.size)),) * 2, order="C") >> 0
+    if len(cone.powers) == 1:  # cvxpy 1.6 takes a lone power only with scalars
+        return cp.PowCone3D(values[0], values[1], values[2], cone.powers[0])
     triples = values[0::3], values[1::3], values[2::3]
     return cp.ExpCone(*triples) if cone.kind == "exponential" else cp.PowCone3D(*triples, np.array(cone.powers))
 

@@ -91,9 +91,8 @@ def refuse_infeasible(amendment: Amendment, shapes: Any, start: Array) -> None:
 
             theta = cp.multiply(1 + np.abs(start).max(), cp.Variable(amendment.size))
             rules = amendment.only(numbers).to_cvxpy(theta).constraints
-            problem = cp.Problem(
-                cp.Minimize(0 * cp.sum(theta)), rules + [shapes @ theta >= 0] * (own and shapes.nnz > 0)
-            )
+            rules += [shapes @ theta >= 0] if own and shapes.nnz else []
+            problem = cp.Problem(cp.Minimize(0 * cp.sum(theta)), rules)
         try:
             clarabel.run(problem, **clarabel.LOOSENINGS[-1])
         except SolverError as error:
