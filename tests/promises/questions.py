@@ -50,6 +50,10 @@ def answers(model, rows, value):
             "return level": lambda: limits(model.return_level(rows, 20, per_year=100)),
             "overall level": lambda: limits(model.overall_return_level(20, per_year=100)),
             "index test": lambda: [model.test_constant_index().statistic],
+            "return period": lambda: limits(model.return_period(rows[:2], value, per_year=100)),
+            "ratio": lambda: limits(model.probability_ratio(rows[2:3], rows[:1], value)),
+            "level in its own years": lambda: limits(model.return_level(rows[:2], 20)),
+            "events in its own years": lambda: limits(model.overall_return_level(20, events=True)),
         }
         if any(getattr(term, "period", None) in ("year", "day") for term in model.terms or ()):
             asked["dated level"] = lambda: limits(model.overall_return_level(5))
@@ -117,7 +121,19 @@ def interface():
         "IRLS": xqcvx.IRLS(),
         "setting": xqcvx.asymptotics.plug_in(quantile),
     }
+    daily = pd.Series(np.random.default_rng(0).gumbel(9, 1, 4500), pd.date_range("2001", periods=4500))
+    extremes, peaks = xqcvx.annual_maxima(daily, by=["a"] * 4500), xqcvx.independent_peaks(daily, gap="9d")
+    maxima = xqcvx.MaximaSpline(0.99).fit(None, extremes.y)
+    fits = xqcvx.fit_each(xqcvx.MaximaSpline(0.99), None, daily.to_numpy()[:60], by=np.arange(60) // 30)
+    ladder = xqcvx.cross_check(xqcvx.WeissmanSpline(0.999, k=4, n_segments=3).fit(X, y))
+    things |= {"MaximaSpline": maxima, "extremes": extremes, "fits": fits, "ladder check": ladder}
+    models.append(maxima)
     keys = {
+        "maxima": extremes.table,
+        "left out": extremes.left_out,
+        "peaks": peaks.table,
+        "parameters": maxima.parameters(None),
+        "gathered": fits.table(lambda model: model.return_level(None, 100)),
         "band": tail.band(X).to_frame(),
         "smoothing_path_": quantile.smoothing_path_,
         "thresholds_": tail.thresholds_,
@@ -156,6 +172,15 @@ RUNS = {
     "tail": "--x x --quantile 0.99 --return-period 5 --date date --exceed 4 --shortfall --block 20 --save",
     "weissman": "--x x --quantile 0.99 --quantile 0.995 --method weissman",
     "quantile": "--x x --cyclic date:year --factor site --quantile 0.9 --method quantile",
+    "surface": "--surface x date --quantile 0.9 --method quantile --segments 2",
+}
+# These read a file of twelve years at each of two sites.
+RECORD_RUNS = {
+    "maxima": "--annual-maxima --series site --period-of 14 --exceed 14 --shortfall --predictive",
+    "trend": "--annual-maxima --series site --linear date --period-of 14",
+    "peaks": "--peaks 20d --series site --peak-threshold 9",
+    "listed": "--peak-list 30 --period-of 14",
+    "each": "--annual-maxima --by site",
 }
 
 
@@ -168,9 +193,13 @@ def command_line(folder):
         name: sorted(set(re.findall(r"--[a-z-]+", _printed(name, "--help")))) for name in ("fit", "predict", "demo")
     }
     keys, columns = {}, {}
-    for name, options in RUNS.items():
+    weeks = pd.date_range("2001", "2013-03-31", freq="W")
+    record = pd.DataFrame({"date": weeks.append(weeks), "site": np.repeat(["a", "b"], len(weeks))})
+    record.assign(y=rng.gumbel(9, 1, len(record))).to_csv(folder / "record.csv", index=False)
+    for name, options in (RUNS | RECORD_RUNS).items():
         words = "--y", "y", "--segments", 6, "--json", "--out", folder / name
-        keys[name] = _paths(json.loads(_printed("fit", folder / "in.csv", *options.split(), *words)))
+        file = folder / ("in.csv" if name in RUNS else "record.csv")
+        keys[name] = _paths(json.loads(_printed("fit", file, *words, *options.split())))
         for path in sorted((folder / name).iterdir()):
             columns[f"{name}/{path.name}"] = list(pd.read_csv(path)) if path.suffix == ".csv" else []
     for name, levels in {"predict": "", "predict two": "--quantile 0.9 --quantile 0.99"}.items():

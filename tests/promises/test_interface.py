@@ -8,7 +8,7 @@ import pytest
 from tests.promises import questions
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
-RELEASED = json.loads((Path(__file__).parents[1] / "data" / "interface_0.1.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted((Path(__file__).parents[1] / "data").glob("interface_*"))]
 
 
 def breaks(old, new):
@@ -28,17 +28,21 @@ def breaks(old, new):
 
 def test_python_keeps_its_names_arguments_and_columns():
     today = questions.interface()
-    for owner, members in RELEASED["members"].items():
-        assert set(members) <= set(today["members"][owner]), owner
-        for name, signature in members.items():
-            assert not list(breaks(signature or [], (signature and today["members"][owner][name]) or [])), (owner, name)
-    for name, keys in RELEASED["keys"].items():
-        assert [key for key in today["keys"][name] if key in keys] == keys, name
+    assert len(RELEASES) == 2
+    for release in RELEASES:
+        for owner, members in release["members"].items():
+            assert set(members) <= set(today["members"][owner]), owner
+            for name, signature in members.items():
+                now = (signature and today["members"][owner][name]) or []
+                assert not list(breaks(signature or [], now)), (owner, name)
+        for name, keys in release["keys"].items():
+            assert [key for key in today["keys"][name] if key in keys] == keys, name
 
 
 def test_the_command_line_keeps_its_flags_keys_and_columns(tmp_path, small_figures):
     today = questions.command_line(tmp_path)
-    for part in ("flags", "json"):
-        for name, released in RELEASED[part].items():
-            assert set(released) <= set(today[part][name]), name
-    assert {name: today["columns"].get(name) for name in RELEASED["columns"]} == RELEASED["columns"]
+    for release in RELEASES:
+        for part in ("flags", "json"):
+            for name, released in release[part].items():
+                assert set(released) <= set(today[part][name]), name
+        assert {name: today["columns"].get(name) for name in release["columns"]} == release["columns"]
