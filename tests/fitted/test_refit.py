@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from xqcvx import QuantileSpline, WeissmanSpline, cross_check, factor, linear, load, smooth
-from xqcvx.exceptions import SolverError
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 KNOTS, GRID, LAM = np.linspace(2, 7, 9), np.linspace(2.1, 6.9, 25), 0.3
@@ -308,11 +307,9 @@ def test_a_power_of_large_numbers_keeps_its_digits(in_thousands, written, plain)
     assert_allclose(*found, rtol=1e-7)
 
 
-def test_a_broken_constraint_is_never_certified(in_thousands):
-    curve = in_thousands.curve(GRID)
-    with pytest.raises(SolverError, match="could not be certified"):
-        in_thousands.refit([cp.sum(cp.power(curve, -2)) <= 25 * 1350.0**-2])
-    refit = in_thousands.refit([cp.sum(cp.power(curve / 1350, -2)) <= 25])
+@pytest.mark.parametrize("size", [1.0, 1350.0])
+def test_a_sum_of_powers_needs_no_scaling_by_the_user(in_thousands, size):
+    refit = in_thousands.refit([cp.sum(cp.power(in_thousands.curve(GRID) / size, -2)) <= 25 * (1350 / size) ** -2])
     assert np.mean((refit.predict(GRID) / 1350) ** -2) == pytest.approx(1, rel=1e-6)
 
 

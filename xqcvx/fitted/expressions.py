@@ -3,33 +3,39 @@
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
+from scipy import sparse
 
-from xqcvx.exceptions import SolverError
 from xqcvx.fitted.rewriting import in_logarithms, without_powers
+from xqcvx.problems.requests.request import kinds
 
-_STATED: WeakValueDictionary[int, Any] = WeakValueDictionary()
-_NUDGES, _NUDGE = 6, 2e-6  # relative moves of the variables, which a solver's tolerance may hide
+_STATED = "_xqcvx_stated"
+_CONVEX_SETS = {"inequality", "equality", "zero", "nonneg", "nonpos", "soc", "psd", "expcone", "powcone3d"}
 _RULES = "cvxpy's rules, at https://www.cvxpy.org/tutorial/dcp/"
 
 
 def claim(variables: Iterable[Any]) -> None:
     """Mark variables as a statement's own. In another's constraints they would be free, and constrain nothing."""
-    _STATED.update((variable.id, variable) for variable in variables)
+    for variable in variables:
+        setattr(variable, _STATED, True)
 
 
-def checked_constraints(constraints: Any, own: Any) -> list[Any]:
+def checked_constraints(constraints: Any, own: Any) -> tuple[list[Any], list[Any]]:
+    """Return the constraints as they were written, and in the equivalent forms that are solved."""
     import cvxpy as cp
 
-    checked = []
-    for number, rule in enumerate(constraints if isinstance(constraints, Iterable) else [constraints]):
+    written, checked = list(constraints) if isinstance(constraints, Iterable) else [constraints], []
+    for number, rule in enumerate(written):
         name = f"Constraint {number} (counted from 0)"
         if not isinstance(rule, cp.constraints.constraint.Constraint):
             raise ValueError(
                 f"{name} is {type(rule).__name__}, not a cvxpy constraint; write one such as stated.curve(X) <= 8."
             )
+        if "finiteset" in kinds(rule):
+            raise ValueError(f"{name} is a finite set, which is not convex; refit once for each of its values.")
+        if not kinds(rule) & _CONVEX_SETS:
+            raise ValueError(f"{name} is a {type(rule).__name__}, which a refit cannot check; write it with atoms.")
         _check_leaves(rule, name, own)
         if not (rule := in_logarithms(rule, name)).is_dcp():
             remedy = _RULES
@@ -38,14 +44,14 @@ def checked_constraints(constraints: Any, own: Any) -> list[Any]:
                 remedy += ", or for the median fit with transform=None"
             raise ValueError(f"{name} is not convex. Write convex <= concave, or affine == affine, by {remedy}.")
         checked.append(without_powers(rule))
-    return checked
+    return written, checked
 
 
 def checked_penalty(penalty: Any, own: Any) -> Any:
     import cvxpy as cp
 
     if penalty is None or isinstance(penalty, Real):
-        return cp.Constant(float(penalty or 0))
+        penalty = cp.Constant(float(penalty or 0))
     if not isinstance(penalty, cp.Expression) or penalty.size != 1:
         raise ValueError(
             "penalty must be one scalar cvxpy expression, such as 0.1 * cp.norm1(stated.coef); sum its parts."
@@ -58,51 +64,17 @@ def checked_penalty(penalty: Any, own: Any) -> Any:
 
 def _check_leaves(expression: Any, name: str, own: Any) -> None:
     for variable in expression.variables():
-        if variable.id != own.id and variable.id in _STATED:
+        if variable is not own and hasattr(variable, _STATED):
             raise ValueError(
                 f"{name} uses a variable of another statement, or of the objective. Write it with this statement's "
                 "curve and coef: each call of to_cvxpy makes a new one. For another model's curve, use its predict."
             )
         if variable.attributes["boolean"] or variable.attributes["integer"]:
             raise ValueError(f"{name} has an integer variable, so it is not convex; use a continuous one.")
+    if any(leaf.is_complex() for leaf in (*expression.variables(), *expression.parameters(), *expression.constants())):
+        raise ValueError(f"{name} holds complex numbers; write their real and imaginary parts apart.")
     if any(parameter.value is None for parameter in expression.parameters()):
         raise ValueError(f"{name} has a cvxpy Parameter without a value; set it.")
-    for constant in expression.constants():
-        if not np.isfinite(getattr(constant.value, "data", constant.value)).all():
+    for constant in (*expression.constants(), *expression.parameters()):
+        if not np.isfinite(constant.value.tocoo().data if sparse.issparse(constant.value) else constant.value).all():
             raise ValueError(f"{name} holds NaN or infinite values; leave those entries out.")
-
-
-def verify(constraints: list[Any], penalty: Any, as_solved: float, objective: float) -> None:
-    """Check the solution, which the variables hold, in the user's own expressions.
-
-    The solver saw cones, in which a power of a large number can lose every digit.
-    """
-    import cvxpy as cp
-
-    def refuse(what: str) -> SolverError:
-        return SolverError(
-            f"The refit could not be certified: the solver lost the digits of {what}. Divide the curve by its typical "
-            "size inside any power, reciprocal or logarithm."
-        )
-
-    with np.errstate(all="ignore"):
-        for number, rule in enumerate(constraints):
-            if isinstance(rule, cp.constraints.Inequality) and not rule.expr.is_pwl() and not _holds(rule.expr):
-                raise refuse(f"constraint {number} (counted from 0), and broke it")
-        if not penalty.is_qpwa() and not penalty.value - as_solved <= 1e-7 * (objective + abs(as_solved)):
-            raise refuse("the penalty")
-
-
-def _holds(expression: Any) -> bool:
-    """Whether it is at most zero, but for what a slight move of its variables would do."""
-    variables, rng = expression.variables(), np.random.default_rng(0)
-    held, values = [variable.value for variable in variables], [expression.value]
-    for _ in range(_NUDGES):
-        moves = [_NUDGE * (1 + np.abs(value).max()) * rng.standard_normal(np.shape(value)) for value in held]
-        for side in (1, -1, 0):
-            for variable, value, move in zip(variables, held, moves, strict=True):
-                variable.save_value(value + side * move)
-            values.append(expression.value)
-    defined = np.where(np.isfinite(values), values, np.nan)
-    least, most = np.fmin.reduce(defined), np.fmax.reduce(defined)
-    return bool(np.all(least <= most - least))

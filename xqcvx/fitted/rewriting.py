@@ -20,7 +20,7 @@ def without_powers(rule: Any) -> Any:
         return inner >= np.exp(bound)
     if kind.startswith("power") and 0 < float(atom.p.value) < 1:
         bound = np.maximum(bound, 0.0)
-    elif (bound <= 0).any():
+    elif (bound < 0).any() or (kind.startswith("power") and float(atom.p.value) < 0 and not bound.all()):
         return rule
     if kind == "quad_over_lin" and atom.size == 1 and atom.args[1].is_constant():
         return cp.norm(cp.vec(inner, order="F")) <= np.sqrt(bound * atom.args[1].value)

@@ -15,10 +15,11 @@ from xqcvx._types import Array
 from xqcvx.exceptions import warn
 from xqcvx.fitted import expressions
 from xqcvx.fitted.model import FittedModel
+from xqcvx.fitted.refit import Refit
 from xqcvx.models.base import Fit
 from xqcvx.models.posed import Posed
-from xqcvx.problems.conic import compile_amendment
-from xqcvx.solvers.projection import refuse_infeasible
+from xqcvx.problems.requests.request import Handle, Request
+from xqcvx.solvers.presolve import presolved
 
 
 class CvxpyModel:
@@ -45,6 +46,10 @@ class CvxpyModel:
         self._scales = np.concatenate([p.scales_near(t) for p, t in zip(_posed.problems, _posed.thetas, strict=True)])
         self._variable = cp.Variable(len(self._scales), name="theta")
         self._theta = cp.multiply(self._scales, self._variable)
+        plain = sparse.csr_array(sparse.diags_array(1 / self._scales))
+        self._handles = {id(self._variable): Handle(self._variable, np.zeros(len(self._scales)), 1.0, plain)}
+        self._earlier = _posed.amended and presolved(_posed.amended.amendment).to_cvxpy(self._theta)
+        self._definitions: list[tuple[Any, Any]] = []
         expressions.claim([self._variable])
 
     def __repr__(self) -> str:
@@ -61,14 +66,15 @@ class CvxpyModel:
 
         problems, thetas = self._posed.problems, self._posed.thetas
         spans = pairwise(np.cumsum([0, *map(len, thetas)]))
-        parts = [p.stated_near(t, self._theta[slice(*s)]) for p, t, s in zip(problems, thetas, spans, strict=True)]
+        near = [p.stated_near(t, self._theta[slice(*s)]) for p, t, s in zip(problems, thetas, spans, strict=True)]
+        parts, self._definitions = [part for part, _ in near], [pair for _, pairs in near for pair in pairs]
         terms, rules = [part.objective.expr for part in parts], [rule for part in parts for rule in part.constraints]
-        if self._posed.amended:
-            restated = self._posed.amended.amendment.to_cvxpy(self._theta)
-            terms, rules = [*terms, restated.penalty], rules + restated.constraints
+        if self._earlier:
+            terms, rules = [*terms, self._earlier.penalty], rules + self._earlier.constraints
         total = terms[0] if len(terms) == 1 else cp.sum(cp.hstack(terms))
         stated = cp.Problem(cp.Minimize(total / self._divisor), rules)
         expressions.claim(stated.variables())
+        self._define()
         return stated
 
     @cached_property
@@ -98,15 +104,24 @@ class CvxpyModel:
             return response.location + response.scale * shift, response.scale * factor
         return shift + np.log(abs(response.scale)) * (kind != "plain"), factor
 
-    def _linear(self, shift: Array, matrix: Array) -> Any:
-        """shift + matrix @ theta, for each curve."""
+    def _linear(self, shift: Array, matrix: Array, points: Array | None = None) -> Any:
+        """Return shift + matrix @ theta for each curve, and note it as a handle that a refit can read."""
         import cvxpy as cp
 
         size, count = self._posed.design.size, self._posed.n_columns
         if count is None:
-            return shift + matrix @ self._theta
-        thetas = cp.reshape(self._theta[: size * count], (size, count), order="F")
-        return np.repeat(shift[:, None], count, axis=1) + matrix @ thetas
+            values = shift + matrix @ self._theta
+        else:
+            shift = np.repeat(shift[:, None], count, axis=1)
+            values = shift + matrix @ cp.reshape(self._theta[: size * count], (size, count), order="F")
+        # cvxpy merges a sum into any sum that holds it, where it could not be found again. It leaves a reshape alone.
+        values = cp.reshape(values, shift.shape, order="F")
+        unit = self._model.response.scale if self._posed.reading.kind == "value" else 1.0
+        by_level = sparse.csr_array(sparse.kron(sparse.eye_array(count or 1), matrix / unit))
+        rows = by_level[np.arange(shift.size).reshape(count or 1, -1).T.ravel()]
+        rows.resize(shift.size, len(self._scales))
+        self._handles[id(values)] = Handle(values, shift, unit, rows, points)
+        return values
 
     @cached_property
     def coef(self) -> Any:
@@ -136,11 +151,8 @@ class CvxpyModel:
         import cvxpy as cp
 
         reading, design, points = self._posed.reading, self._posed.design, self._model.points(X)
-        ones = np.ones(len(points))
-        shift, factor = self._in_user_units(
-            *(reading.varying(points) if reading.varying else (reading.shift * ones, reading.factor * ones))
-        )
-        values = self._linear(shift, factor[:, None] * (design.rows(points) @ design.transform))
+        shift, factor = self._in_user_units(*reading.at(points))
+        values = self._linear(shift, factor[:, None] * (design.rows(points) @ design.transform), points)
         if not reading.kind.startswith("log"):
             return values
         is_negative = reading.kind == "log value" and reading.factor * self._model.response.scale < 0
@@ -149,8 +161,9 @@ class CvxpyModel:
     def refit(self, constraints: Sequence[Any] = (), penalty: Any = None) -> Any:
         """Solve the problem with more constraints or a further penalty, and make an estimator of the solution.
 
-        Both may use cvxpy variables of your own, which then hold their values, as do `coef` and `curve`. Whatever an
-        earlier refit added stays. docs/refits.md has the rules.
+        Both may use cvxpy variables of your own, which then hold their values, as do `coef`, `curve` and `objective`.
+        Whatever an earlier refit added stays, and a variable that it used is still the same variable. Each constraint
+        is checked on the values that the new estimator predicts. docs/refits.md has the rules.
 
         Parameters
         ----------
@@ -167,25 +180,19 @@ class CvxpyModel:
         Raises
         ------
         ValueError
-            If the request is not convex, is infeasible, or has no minimum.
+            If the request is not convex, is infeasible, has no minimum, or cannot hold in the model's predictions.
         SolverError
             If no solution can be certified.
         """
         posed, old = self._posed, self._model
-        rules = expressions.checked_constraints(() if constraints is None else constraints, self._variable)
+        written, rules = expressions.checked_constraints(() if constraints is None else constraints, self._variable)
         extra = expressions.checked_penalty(penalty, self._variable) / self._objective_unit
-        unit = abs(old.response.scale) if posed.reading.kind == "value" else 1.0
         with single_threaded(), working("refitting"):
-            added, assign = compile_amendment(self._variable, self._scales, rules, extra, unit)
-            amendment = posed.amended.amendment.joined(added) if posed.amended else added
-            own = [getattr(p, "constraints", np.zeros((0, len(p.ridge)))) for p in posed.problems]
-            refuse_infeasible(amendment, sparse.block_diag(own), np.concatenate(posed.thetas))
-            new = replace(old, fit=posed.solve(amendment, self._n_jobs), level=posed.level or old.level)
-            x = next(x for own, _, x in new.fit.amendments if own is amendment and x is not None)
-            x = np.append(x[: added.size], x[len(x) - len(added.cost) + added.size :])
-            assign(x)
-            expressions.verify(rules, extra, added.penalty(x), self._size_of_objective(x[: added.size]))
+            refit = Refit(posed, Request(written, rules, extra, self._handles), self._scales, self._n_jobs)
+            fit, x = refit.solve()
+            new = replace(old, fit=fit, level=posed.level or old.level)
             before, notes = ([*posed.notes(m.fit), *m.fit.support_notes(m.tail, m.support)] for m in (old, new))
+        self._hold(x)
         outdated = {note.message for note in before}
         kept = [message for message in old.warnings if message not in outdated]
         for category, message in notes:
@@ -193,9 +200,18 @@ class CvxpyModel:
                 warn(message, category)
         return self._build(replace(new, warnings=(*kept, *(note.message for note in notes))))
 
-    def _size_of_objective(self, theta: Array) -> float:
-        thetas = np.split(theta, np.cumsum([len(start) for start in self._posed.thetas])[:-1])
-        return sum(abs(p.objective(t)) + p.weights.mean() for p, t in zip(self._posed.problems, thetas, strict=True))
+    def _hold(self, x: Array) -> None:
+        """Give the statement's variables their values at a refit's solution, so that its expressions have theirs."""
+        self._variable.value = x[: len(self._scales)] / self._scales
+        for further in self._earlier.x.variables() if self._earlier else ():
+            if further is not self._variable:
+                further.value = x[len(self._scales) :][: further.size]
+        self._define()
+
+    def _define(self) -> None:
+        if self._variable.value is not None:
+            for variable, expression in self._definitions:
+                variable.project_and_assign(expression.value)
 
 
 def design_matrix(model: FittedModel[Fit], X: Any) -> sparse.csr_array:

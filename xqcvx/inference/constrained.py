@@ -14,6 +14,7 @@ from xqcvx._runtime import GLOBAL_STATE, cached_property
 from xqcvx._types import Array
 from xqcvx.problems.amendment import Amendment
 from xqcvx.solvers import clarabel
+from xqcvx.solvers.presolve import presolved
 from xqcvx.solvers.projection import FEASIBILITY, Projection
 
 _STRONGEST_PULL = 1e3  # in standard errors
@@ -23,8 +24,8 @@ class ConstrainedTruth:
     """The true theta is centre + root @ v, for a standard normal v, and meets the amendment's constraints."""
 
     def __init__(self, amendment: Amendment, centre: Array, root: Array) -> None:
-        self.amendment, self.centre, self.root = amendment, centre, root
-        self.projection = Projection(amendment, root, penalised=False)
+        self.amendment, self.centre, self.root = presolved(amendment), centre, root
+        self.projection = Projection(self.amendment, root, penalised=False)
         self.least = float(np.sum(self.projection.move(centre) ** 2))
 
     def largest(self, functional: Array, free_limit: float) -> float:
@@ -71,12 +72,8 @@ class ConstrainedTruth:
     def _by_cone(self, direction: Array, critical: float) -> Array:
         problem, towards, radius, v, x = self._stated
         towards.value, radius.value = direction, np.sqrt(self.least + critical**2)
-        status = clarabel.run(problem, **clarabel.LOOSENINGS[-1]).status
-        if (
-            status not in ("Solved", "AlmostSolved")
-            or self.amendment.slack(x.value).min(initial=0.0) < -100 * FEASIBILITY
-        ):
-            raise clarabel.NoSolution(
-                f"A limit under the constraints was not found (status {status}); use method='bootstrap'."
-            )
-        return np.array(v.value)
+        for outcome in clarabel.outcomes(problem, tightest=1e-9):
+            is_inside = self.amendment.slack(x.value).min(initial=0.0) >= -100 * FEASIBILITY
+            if is_inside and outcome.status in ("Solved", "AlmostSolved"):
+                return np.array(v.value)
+        raise clarabel.NoSolution("Clarabel found no limit under the constraints; use method='bootstrap'.")

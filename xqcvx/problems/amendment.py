@@ -12,6 +12,7 @@ from xqcvx._types import Array
 
 BINDING = 1e-6  # a constraint with less slack than this, in units of the standardised curve, binds
 _FLAT = ("zero", "nonnegative")
+_INTERIOR = {"zero": [0.0], "nonnegative": [1.0], "exponential": [-1.0, 1.0, 1.0], "power": [1.0, 1.0, 0.0]}
 
 
 class Cone(NamedTuple):
@@ -34,6 +35,33 @@ class Restated(NamedTuple):
     x: Any
 
 
+class Slot(NamedTuple):
+    """The free entries of one of the user's variables are centre + size * x[start:], as far as they go.
+
+    The variable carries the `mark` too, which is how a later refit knows it again.
+    """
+
+    mark: str
+    start: int
+    centre: Array
+    size: Array
+
+    def entries(self, x: Array) -> Array:
+        return self.centre + self.size * x[self.start : self.start + len(self.size)]
+
+
+class Named(NamedTuple):
+    """The `points` at which the user named the curve, and the `effects` of its values there on the rows.
+
+    `effects` has a column for each point and level. The rows are those of the curve with `corrections` added to its
+    values, which make up for any small difference between the curve and what the model predicts.
+    """
+
+    points: Array
+    effects: sparse.csr_array
+    corrections: Array
+
+
 @dataclass(frozen=True)
 class Amendment:
     """Add constant + cost @ x + x' quadratic x / 2 to an objective, and keep offsets - matrix @ x in the `cones`.
@@ -51,6 +79,19 @@ class Amendment:
     quadratic: sparse.csr_array
     cost: Array
     constant: float
+    slots: tuple[Slot, ...] = ()
+    named: Named | None = None
+
+    @classmethod
+    def empty(cls, size: int) -> "Amendment":
+        """Return the amendment that adds nothing to a problem with so many coordinates."""
+        none, zeros = sparse.csr_array((0, size)), sparse.csr_array((size, size))
+        return cls(size, none, np.zeros(0), (), np.zeros(0, dtype=np.int64), 0, zeros, np.zeros(size), 0.0)
+
+    @property
+    def width(self) -> int:
+        """The length of x."""
+        return len(self.cost)
 
     @property
     def has_penalty(self) -> bool:
@@ -59,7 +100,7 @@ class Amendment:
     @property
     def is_affine(self) -> bool:
         is_flat = all(cone.kind in _FLAT for cone in self.cones)
-        return is_flat and self.matrix.shape[1] == self.size and not self.has_penalty
+        return is_flat and self.width == self.size and not self.has_penalty
 
     def penalty(self, x: Array) -> float:
         return float(self.constant + self.cost @ x + x @ (self.quadratic @ x) / 2)
@@ -71,7 +112,7 @@ class Amendment:
 
     @cached_property
     def _is_equality(self) -> Array:
-        return np.repeat([cone.kind == "zero" for cone in self.cones], [cone.size for cone in self.cones]).astype(bool)
+        return self.is_kind("zero")
 
     @cached_property
     def inequalities(self) -> tuple[sparse.csr_array, Array]:
@@ -99,39 +140,81 @@ class Amendment:
     def binding(self, x: Array) -> tuple[int, ...]:
         return tuple(np.unique(self.owner[(self.slack(x) < BINDING) & (self.owner >= 0)]).tolist())
 
+    def is_kind(self, *kinds: str) -> Array:
+        """Return for each row whether its cone is of one of these kinds."""
+        return np.repeat([cone.kind in kinds for cone in self.cones], [cone.size for cone in self.cones]).astype(bool)
+
+    def interior(self) -> Array:
+        """Return a point inside the cones, or zero for an equality. Adding it to the offsets relaxes the others."""
+        point = np.zeros(len(self.offsets))
+        for cone, rows in self._spans():
+            if cone.kind == "semidefinite":
+                point[rows] = np.equal(*np.tril_indices(int(np.sqrt(2 * cone.size))))
+            elif cone.kind == "second order":
+                point[rows.start] = 1.0
+            else:
+                point[rows] = np.resize(_INTERIOR[cone.kind], cone.size)
+        return point
+
     def only(self, numbers: list[int]) -> "Amendment":
-        """With these of the user's constraints alone."""
-        keep, cones = np.isin(self.owner, [-1, *numbers]), []
+        """Return the amendment with these of the user's constraints alone."""
+        return self.with_rows(np.isin(self.owner, [-1, *numbers]))
+
+    def with_rows(self, keep: Array) -> "Amendment":
+        """Return the amendment with the marked rows alone, for a solver. The rows of one cone must go together."""
+        cones = []
         for cone, rows in self._spans():
             if count := int(keep[rows].sum()):
                 cones.append(Cone(cone.kind, count, tuple(np.array(cone.powers)[keep[rows][::3][: len(cone.powers)]])))
-        index = np.flatnonzero(keep)
-        return replace(
-            self, matrix=self.matrix[index], offsets=self.offsets[keep], cones=tuple(cones), owner=self.owner[keep]
+        matrix, offsets = self.matrix[np.flatnonzero(keep)], self.offsets[keep]
+        return replace(self, matrix=matrix, offsets=offsets, cones=tuple(cones), owner=self.owner[keep], named=None)
+
+    def with_own(self, kind: str, matrix: Any, offsets: Array) -> "Amendment":
+        """Return the amendment with more rows, of the kind "zero" or "nonnegative", that are none of the user's."""
+        if len(offsets) == 0:
+            return self
+        rows, cones = _widened(matrix, len(offsets), self.width), (Cone(kind, len(offsets)),)
+        more = replace(
+            self.empty(self.width), matrix=rows, offsets=offsets, cones=cones, owner=np.full(len(offsets), -1)
         )
+        return self.joined(more)
 
     def joined(self, later: "Amendment") -> "Amendment":
-        """Both, with the later one's constraints numbered on from this one's."""
-        size, (mine, theirs) = self.size, (len(part.cost) for part in (self, later))
-        places = np.arange(mine), np.concatenate([np.arange(size), np.arange(mine, mine + theirs - size)])
-        first, second = (sparse.eye_array(mine + theirs - size, format="csr")[index] for index in places)
+        """Return both as one, with the later one's constraints numbered on. Its x must begin with this one's."""
+        width, counts = later.width, (len(self.offsets), len(later.offsets))
+        parts = [
+            part.named or Named(np.zeros(0), sparse.csr_array((n, 0)), np.zeros(0))
+            for part, n in zip((self, later), counts, strict=True)
+        ]
+        named = None
+        if points := [part.points for part in parts if len(part.points)]:
+            effects = sparse.csr_array(sparse.block_diag([part.effects for part in parts]))
+            named = Named(np.concatenate(points), effects, np.concatenate([part.corrections for part in parts]))
         return Amendment(
-            size,
-            sparse.csr_array(sparse.vstack([self.matrix @ first, later.matrix @ second])),
+            self.size,
+            sparse.csr_array(sparse.vstack([_widened(self.matrix, counts[0], width), later.matrix])),
             np.concatenate([self.offsets, later.offsets]),
             self.cones + later.cones,
             np.concatenate([self.owner, np.where(later.owner < 0, -1, later.owner + self.n_constraints)]),
             self.n_constraints + later.n_constraints,
-            sparse.csr_array(first.T @ self.quadratic @ first + second.T @ later.quadratic @ second),
-            self.cost @ first + later.cost @ second,
+            sparse.csr_array(_widened(self.quadratic, width, width) + later.quadratic),
+            np.pad(self.cost, (0, width - self.width)) + later.cost,
             self.constant + later.constant,
+            self.slots + later.slots,
+            named,
         )
+
+    def corrected(self, corrections: Array) -> "Amendment":
+        """Return the amendment for the curve with these corrections added at the `named` points, and no others."""
+        assert self.named is not None
+        offsets = self.offsets - self.named.effects @ (corrections - self.named.corrections)
+        return replace(self, offsets=offsets, named=self.named._replace(corrections=corrections))
 
     def to_cvxpy(self, theta: Any) -> Restated:
         with GLOBAL_STATE:
             import cvxpy as cp
 
-        further = len(self.cost) - self.size
+        further = self.width - self.size
         x = cp.hstack([theta, cp.Variable(further, name="further")]) if further else theta
         penalty = self.constant + self.cost @ x
         if self.quadratic.nnz:
@@ -139,6 +222,12 @@ class Amendment:
             penalty += cp.quad_form(x[used], cp.psd_wrap(self.quadratic[used][:, used])) / 2
         rules = [_in_cone(cone, self.offsets[rows] - self.matrix[rows] @ x) for cone, rows in self._spans()]
         return Restated(penalty, rules, x)
+
+
+def _widened(matrix: Any, height: int, width: int) -> sparse.csr_array:
+    """Return the matrix with zeros added below it and to its right."""
+    entries = sparse.coo_array(matrix)
+    return sparse.csr_array((entries.data, (entries.row, entries.col)), shape=(height, width))
 
 
 def _unpacking(size: int) -> Array:

@@ -30,11 +30,15 @@ class Dual:
 
 @dataclass(frozen=True)
 class Statement:
-    """A cvxpy problem, its theta, and the multipliers that a solver has left in it."""
+    """A cvxpy problem, its theta, and the multipliers that a solver has left in it.
+
+    `definitions` pairs each further variable with the expression that gives its best value, in order.
+    """
 
     problem: Any
     theta: Any
     dual: Callable[[], Dual]
+    definitions: list[tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -125,9 +129,13 @@ class QuantileProblem:
     def scales_near(self, theta: Array) -> Array:
         return self.scales(self.unit_of(theta))
 
-    def stated_near(self, theta: Array, expression: Any) -> Any:
-        """The cvxpy problem in this expression for theta, scaled for a solution of about this size."""
-        return self.to_cvxpy(expression, self.unit_of(theta), FAR).problem
+    def stated_near(self, theta: Array, expression: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+        """Return the cvxpy problem in this expression for theta, and the definitions of its further variables.
+
+        It is scaled for a solution of about this size.
+        """
+        statement = self.to_cvxpy(expression, self.unit_of(theta), FAR)
+        return statement.problem, statement.definitions
 
     def to_cvxpy(self, theta: Any = None, unit: float = 1.0, far: float = np.inf) -> Statement:
         """The definition of the problem; every faster route is tested against it.
@@ -143,20 +151,27 @@ class QuantileProblem:
         matrix, y, level = self.rows.to_csr(), self.response / unit, np.broadcast_to(self.level, len(self))
         near, out = np.flatnonzero(np.abs(y) <= far), np.flatnonzero(np.abs(y) > far)
         b, objective = cp.Variable(self.rows.n_columns, name="b"), cp.Constant(0.0)
-        rules = {"b": b == self.transform @ theta / unit}
+        rules, definitions = {}, []
+
+        def define(name: str, variable: Any, expression: Any) -> None:
+            rules[name] = variable == expression
+            definitions.append((variable, expression))
+
+        define("b", b, self.transform @ theta / unit)
         if len(near):
             r = cp.Variable(len(near), name="residual")
-            rules["residual"] = r == y[near] - matrix[near] @ b
+            define("residual", r, y[near] - matrix[near] @ b)
             objective = self.weights[near] @ (cp.abs(r) / 2 + cp.multiply(level[near] - 0.5, r))
         slopes = self.weights[out] * (level[out] - (y[out] < 0))
         if len(out):
             crossed, rules["far"] = far_hinges(matrix[out] @ b, y[out])
+            definitions.append((crossed, cp.pos(cp.multiply(np.sign(y[out]), matrix[out] @ b - y[out]))))
             objective += slopes @ y[out] - slopes @ matrix[out] @ b + self.weights[out] @ crossed
         if self.ridge.any():
             objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge / unit), theta))
         if len(self.lasso):
             differences = cp.Variable(len(self.lasso), name="differences")
-            rules["lasso"] = differences == -self.lasso @ theta / unit
+            define("lasso", differences, -self.lasso @ theta / unit)
             objective += cp.norm1(differences)
         if len(self.constraints):
             rules["constraints"] = (self.constraints @ theta - self.bounds) / unit >= 0
@@ -169,7 +184,7 @@ class QuantileProblem:
             data[near], data[out] = -of("residual") / unit, slopes - of("far") / y[out] / unit
             return Dual(data, -of("lasso") / unit, of("constraints") / unit)
 
-        return Statement(cp.Problem(cp.Minimize(unit * objective), list(rules.values())), theta, dual)
+        return Statement(cp.Problem(cp.Minimize(unit * objective), list(rules.values())), theta, dual, definitions)
 
     def certify(
         self, theta: Array, dual: Dual, solver: str, residuals: Array | None = None, further_gap: float = 0.0

@@ -1,7 +1,7 @@
 """Smooth convex problems in one linear predictor: a Pareto tail's log-scale, and a log-odds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -13,6 +13,14 @@ from xqcvx.problems.certificate import GAP_TOLERANCE, Certificate, stationarity_
 from xqcvx.problems.weighting import HEADROOM, least_weight
 
 _EXPONENTIAL = 1e-7  # an index this near zero is zero
+
+
+class Loss(NamedTuple):
+    """A cvxpy expression, the constraints on its further variables, and for each of those its best value."""
+
+    expression: Any
+    constraints: list[Any]
+    definitions: list[tuple[Any, Any]]
 
 
 def log_ratio(w: Array) -> Array:
@@ -51,8 +59,8 @@ class SmoothProblem:
         """Each loss's first and second derivative."""
         raise NotImplementedError
 
-    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
-        """The loss, and any constraints that define it. `near` is a guess at eta, which may improve the scaling."""
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> Loss:
+        """Return the loss in cvxpy. `near` is a guess at eta, which may improve the scaling."""
         raise NotImplementedError
 
     def objective(self, theta: Array) -> float:
@@ -70,20 +78,26 @@ class SmoothProblem:
         """theta over a solver's variable."""
         return 1 / np.sqrt(1 + self.ridge)
 
-    def stated_near(self, theta: Array, expression: Any) -> Any:
-        return self.to_cvxpy(expression, self.columns @ theta)[0]
+    def stated_near(self, theta: Array, expression: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+        """Return the cvxpy problem in this expression for theta, and the definitions of its further variables."""
+        return self._stated(expression, self.columns @ theta)
 
-    def to_cvxpy(self, theta: Any = None, near: Array | None = None) -> tuple[Any, Any]:
-        """The problem in cvxpy, and theta as an expression of its variable."""
+    def to_cvxpy(self) -> tuple[Any, Any]:
+        """Return the problem in cvxpy, and theta as an expression of its variable."""
         with GLOBAL_STATE:
             import cvxpy as cp
 
-        if theta is None:
-            theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
+        theta = cp.multiply(1 / np.sqrt(1 + self.ridge), cp.Variable(len(self.ridge), name="theta"))
+        return self._stated(theta, None)[0], theta
+
+    def _stated(self, theta: Any, near: Array | None) -> tuple[Any, list[tuple[Any, Any]]]:
+        import cvxpy as cp
+
         b = cp.Variable(len(self.columns.transform), name="b")
-        objective, rules = self.cvxpy_loss(self.columns.rows.to_csr() @ b, near)
+        objective, rules, definitions = self.cvxpy_loss(self.columns.rows.to_csr() @ b, near)
         objective += cp.sum_squares(cp.multiply(np.sqrt(self.ridge), theta))
-        return cp.Problem(cp.Minimize(objective), [b == self.columns.transform @ theta, *rules]), theta
+        coefficients = self.columns.transform @ theta
+        return cp.Problem(cp.Minimize(objective), [b == coefficients, *rules]), [(b, coefficients), *definitions]
 
     def certify(self, theta: Array, solver: str) -> Certificate:
         """The losses' slopes at theta are a dual point whose only gap is what the gradient leaves."""
@@ -121,20 +135,20 @@ class ScaleProblem(SmoothProblem):
         ratio = (1 + self.index) * t / (1 + self.index * t)
         return 1 - ratio, ratio / (1 + self.index * t)
 
-    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> Loss:
         import cvxpy as cp
 
         g, e, w = self.index, self.excess, self.weights
         loss = w @ eta
-        rules: list[Any] = []
+        logarithm = Loss(None, [], [])
         if (flat := np.abs(g) <= _EXPONENTIAL).any():
             loss += (w * e)[flat] @ cp.exp(-eta[flat])
         if (heavy := g > _EXPONENTIAL).any():
-            logarithm, rules = _logistic(np.log((g * e)[heavy]), eta[heavy], None if near is None else near[heavy])
-            loss += (w[heavy] * (1 + 1 / g[heavy])) @ logarithm
+            logarithm = _logistic(np.log((g * e)[heavy]), eta[heavy], None if near is None else near[heavy])
+            loss += (w[heavy] * (1 + 1 / g[heavy])) @ logarithm.expression
         if (short := g < -_EXPONENTIAL).any():
             loss += (w[short] * (1 + 1 / g[short])) @ cp.log(1 - cp.exp(np.log(-(g * e)[short]) - eta[short]))
-        return loss, rules
+        return logarithm._replace(expression=loss)
 
 
 @dataclass(frozen=True)
@@ -150,18 +164,19 @@ class OccurrenceProblem(SmoothProblem):
         chance = expit(eta)
         return chance - self.events, chance * (1 - chance)
 
-    def cvxpy_loss(self, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
+    def cvxpy_loss(self, eta: Any, near: Array | None) -> Loss:
         import cvxpy as cp
 
-        return self.weights @ (cp.logistic(eta) - cp.multiply(self.events, eta)), []
+        return Loss(self.weights @ (cp.logistic(eta) - cp.multiply(self.events, eta)), [], [])
 
 
-def _logistic(offset: Array, eta: Any, near: Array | None) -> tuple[Any, list[Any]]:
+def _logistic(offset: Array, eta: Any, near: Array | None) -> Loss:
     """log(1 + exp(offset - eta)). Measured from its value `near` the solution, one vast excess does no harm."""
     import cvxpy as cp
 
     if near is None:
-        return cp.logistic(offset - eta), []
+        return Loss(cp.logistic(offset - eta), [], [])
     change, share = cp.Variable(len(offset), name="change"), expit(offset - near)
     total = cp.multiply(1 - share, cp.exp(-change)) + cp.multiply(share, cp.exp(near - eta - change))
-    return np.logaddexp(0.0, offset - near) + change, [total <= 1]
+    at_guess = np.logaddexp(0.0, offset - near)
+    return Loss(at_guess + change, [total <= 1], [(change, cp.logistic(offset - eta) - at_guess)])

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from xqcvx._runtime import GLOBAL_STATE, parallel_map
 from xqcvx._types import Array
@@ -18,18 +18,27 @@ from xqcvx.problems.smooth import SmoothProblem
 from xqcvx.solvers import clarabel, newton
 from xqcvx.solvers.conditioning import polish_dual
 from xqcvx.solvers.exact import solve
+from xqcvx.solvers.heavy import AmendedSolution, solve_with_cap
+from xqcvx.solvers.presolve import presolved
 from xqcvx.solvers.projection import FEASIBILITY, Projection
 from xqcvx.solvers.screening import sides
 
 _WHOLE = 3000  # rows in all the problems; with fewer, screening saves nothing
 _MOST_STEPS = 60
+_WELL_INSIDE = 1e-9  # a solution that breaks a constraint by more is kept only if no attempt does better
 
 
-class AmendedSolution(NamedTuple):
-    """A solution for each problem, and the amendment's whole x."""
+class Unfinished(SolverError):
+    """A solve that could not be certified. Its `x` may still show how large the solution is."""
 
-    solutions: list[Solution]
-    x: Array
+    x: Array | None = None
+
+
+def own_constraints(problems: Sequence[QuantileProblem | SmoothProblem]) -> sparse.csr_array:
+    """Return the matrix C for which the problems' own constraints are C @ theta >= 0, in their thetas end to end."""
+    return sparse.csr_array(
+        sparse.block_diag([getattr(p, "constraints", np.zeros((0, len(p.ridge)))) for p in problems])
+    )
 
 
 def solve_amended(
@@ -37,6 +46,7 @@ def solve_amended(
 ) -> AmendedSolution:
     """The amendment is in the problems' thetas, end to end. Any that it does not link are solved apart."""
     spans = [slice(*pair) for pair in pairwise(np.cumsum([0, *map(len, starts)]))]
+    amendment = presolved(amendment)
     if amendment.is_affine:
         rows, bounds = amendment.inequalities
         touched = np.array([np.diff(rows[:, span].indptr) > 0 for span in spans])
@@ -47,22 +57,38 @@ def solve_amended(
             ]
             found = parallel_map(lambda j: solve(parts[j], solver, starts[j]), range(len(parts)), n_jobs, "refit")
             return AmendedSolution(found, np.concatenate([solution.theta for solution in found]))
-    failure = None
-    for settings in clarabel.LOOSENINGS:
-        try:
-            return _solve_together(problems, amendment, starts, spans, settings)
-        except SolverError as error:
-            failure = error
-    raise _failure(failure)
+
+    def together(amendment: Amendment) -> AmendedSolution:
+        failures, found = [], []
+        for settings in clarabel.ATTEMPTS:
+            try:
+                found.append(_solve_together(problems, amendment, starts, spans, settings))
+            except SolverError as error:
+                failures.append(error)
+            if found and amendment.slack(found[-1].x).min(initial=0.0) > -_WELL_INSIDE:
+                break
+        if not found:
+            raise _failure(max(failures, key=lambda error: isinstance(error, Unfinished)))
+        return max(found, key=lambda solution: amendment.slack(solution.x).min(initial=0.0))
+
+    weight = sum(problem.weights.sum() for problem in problems)
+    return solve_with_cap(amendment, weight, own_constraints(problems), together)
 
 
 def _failure(error: Exception | None) -> Exception:
     if "DualInfeasible" in str(error):
         return ValueError("The extra penalty lets the objective fall without end; bound it below, or weigh it less.")
-    return SolverError(
+    return unfinished(
         f"The refit could not be certified: {error}. Check that the constraints leave some room and that the "
-        "penalty's weight is of the order of the objective, or state them as affine constraints."
+        "penalty's weight is of the order of the objective, or state them as affine constraints.",
+        getattr(error, "x", None),
     )
+
+
+def unfinished(reason: str, x: Array | None) -> Unfinished:
+    failure = Unfinished(reason)
+    failure.x = x
+    return failure
 
 
 def _constrained(problem: QuantileProblem, rows: Array, bounds: Array) -> QuantileProblem:
@@ -99,10 +125,10 @@ def _solve_together(
     thetas = [x[span] for span in spans]
     slack = [amendment.slack(x), *(p.margins(t) / u for p, t, u in zip(problems, thetas, units, strict=True))]
     if np.concatenate(slack).min(initial=0.0) < -FEASIBILITY:
-        raise SolverError(f"Clarabel stopped outside the constraints (status {outcome.status})")
+        raise unfinished(f"Clarabel stopped outside the constraints (status {outcome.status})", x)
     certificates = _own_certificates(problems, amendment, x, spans, duals, multipliers) if amendment.is_affine else None
     if not (certificates and all(certificate.certified for certificate in certificates)):
-        certificates = _clarabel_certificates(problems, thetas, units, amendment.penalty(x), outcome)
+        certificates = _clarabel_certificates(problems, thetas, units, amendment, x, outcome)
     return AmendedSolution([Solution(*pair) for pair in zip(thetas, certificates, strict=True)], x)
 
 
@@ -134,15 +160,16 @@ def _solve_working_sets(
                     terms, rules = [*terms, weight * cp.sum(target - fitted + crossed)], [*rules, rule]
                 else:
                     terms.append(weight * cp.sum(cp.pos(target - fitted)))
-        stated = cp.Problem(cp.Minimize(cp.sum(cp.hstack(terms)) / max(units)), rules)
+        divisor = max(*units, float(np.abs(amendment.cost).max()) / 1e6)
+        stated = cp.Problem(cp.Minimize(cp.sum(cp.hstack(terms)) / divisor), rules)
     outcome = clarabel.run(stated, **settings)
     duals = []
     for statement, side, outside in zip(statements, pooled, slopes, strict=True):
         dual, data = statement.dual(), outside.sum(axis=0)
-        data[side == 0] = max(units) * dual.data
-        duals.append(Dual(data, max(units) * dual.lasso, max(units) * dual.constraints))
-    multipliers = max(units) * amendment.multipliers(restated) if amendment.is_affine else np.zeros(0)
-    return np.asarray(restated.x.value, float), duals, multipliers, outcome._replace(gap=max(units) * outcome.gap)
+        data[side == 0] = divisor * dual.data
+        duals.append(Dual(data, divisor * dual.lasso, divisor * dual.constraints))
+    multipliers = divisor * amendment.multipliers(restated) if amendment.is_affine else np.zeros(0)
+    return np.asarray(restated.x.value, float), duals, multipliers, outcome._replace(gap=divisor * outcome.gap)
 
 
 def _own_certificates(
@@ -172,16 +199,18 @@ def _clarabel_certificates(
     problems: Sequence[QuantileProblem],
     thetas: list[Array],
     units: list[float],
-    extra: float,
+    amendment: Amendment,
+    x: Array,
     outcome: clarabel.Outcome,
 ) -> list[Certificate]:
     """The problems share the extra penalty equally, and the gap in proportion to their objectives."""
     objectives = np.array([problem.objective(theta) for problem, theta in zip(problems, thetas, strict=True)])
     weight = sum(problem.weights.sum() * unit for problem, unit in zip(problems, units, strict=True))
+    extra = amendment.penalty(x)
     # A far row can make an objective so large that 1e-8 of it hides all the others.
-    allowed = GAP_TOLERANCE * (min(objectives.sum(), 100 * weight) + abs(extra)) + 1e-13 * weight
+    allowed = GAP_TOLERANCE * (min(objectives.sum(), 100 * weight) + abs(extra - amendment.constant)) + 1e-13 * weight
     if not (outcome.gap <= allowed and outcome.dual_residual <= GAP_TOLERANCE):
-        raise SolverError(f"Clarabel stopped at a duality gap of {outcome.gap:.1e} (status {outcome.status})")
+        raise unfinished(f"Clarabel stopped at a duality gap of {outcome.gap:.1e} (status {outcome.status})", x)
     certificates, gaps = [], outcome.gap * objectives / max(objectives.sum(), 1e-300)
     for problem, theta, objective, gap in zip(problems, thetas, objectives + extra / len(problems), gaps, strict=True):
         r = problem.residuals(theta)
@@ -194,12 +223,19 @@ def _clarabel_certificates(
 
 
 def solve_amended_smooth(problem: SmoothProblem, amendment: Amendment, start: Array) -> AmendedSolution:
-    """Newton's method, with each step's quadratic minimised under the amendment. `start` need not meet it."""
+    """Return the certified solution. `start` need not meet the amendment."""
+    return solve_with_cap(
+        presolved(amendment), problem.weights.sum(), own_constraints([problem]), lambda a: _by_newton(problem, a, start)
+    )
+
+
+def _by_newton(problem: SmoothProblem, amendment: Amendment, start: Array) -> AmendedSolution:
+    """Newton's method, with each step's quadratic minimised under the amendment."""
     size, x, value = len(start), start, np.inf
     tolerance = GAP_TOLERANCE * problem.weights.sum()
 
     def total(x: Array) -> float:
-        return problem.objective(x[:size]) + amendment.penalty(x)
+        return problem.objective(x[:size]) + amendment.penalty(x) - amendment.constant
 
     for _ in range(_MOST_STEPS):
         gradient, hessian = problem.derivatives(x[:size])
@@ -226,7 +262,8 @@ def solve_amended_smooth(problem: SmoothProblem, amendment: Amendment, start: Ar
             balanced, gap, source = step.multipliers @ rows, step.multipliers @ np.abs(rows @ x - bounds), "xqcvx"
         gap += stationarity_gap(problem.derivatives(x[:size])[0] - balanced, problem.ridge, x[:size])
         if gap <= tolerance:
-            certificate = Certificate(value, float(gap), True, len(problem.weights), 0, 0, newton.NAME, None, source)
+            counts = len(problem.weights), 0, 0
+            certificate = Certificate(value + amendment.constant, float(gap), True, *counts, newton.NAME, None, source)
             return AmendedSolution([Solution(x[:size], certificate)], x)
     if np.isinf(value):
         raise ValueError(

@@ -1,5 +1,7 @@
 """The reference route: the cvxpy statement of a problem, solved by Clarabel."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,24 @@ from xqcvx.problems.quantile import Dual, QuantileProblem
 NAME = "clarabel"
 # With more than one thread Clarabel starts a pool, for which a forked child would wait for ever.
 _SETTINGS = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13, "max_iter": 400, "max_threads": 1}
+_TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
 
-# Cones may stall it short of those tolerances, at a worse point than the one where it stops for looser ones.
-LOOSENINGS: list[dict[str, Any]] = [
-    dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance) for tolerance in (1e-12, 1e-10, 1e-9)
+
+def _attempt(tolerance: float, step: float = 0.99, equilibrate: bool = True) -> dict[str, Any]:
+    """Return the settings for one attempt at a problem with cones. Each names them all, as cvxpy may keep old ones."""
+    return dict.fromkeys(_TOLERANCES, tolerance) | {"max_step_fraction": step, "equilibrate_enable": equilibrate}
+
+
+# Long steps can stall near the edge of a cone, above all an exponential one, and shorter steps then get through. It may
+# also stall short of a tight tolerance, at a worse point than the one where it stops for a looser one.
+ATTEMPTS = [
+    _attempt(1e-12),
+    _attempt(1e-12, 0.8),
+    _attempt(1e-12, 0.9, equilibrate=False),
+    _attempt(1e-10),
+    _attempt(1e-10, 0.7, equilibrate=False),
+    _attempt(1e-10, 0.5),
+    _attempt(1e-9, 0.9),
 ]
 
 
@@ -50,6 +66,16 @@ def run(problem: Any, **settings: Any) -> Outcome:
             raise NoSolution(f"Clarabel returned no solution (status {raw.status})")
         problem.unpack(solution)
     return Outcome(str(raw.status), abs(raw.obj_val - raw.obj_val_dual), raw.r_dual)
+
+
+def outcomes(problem: Any, tightest: float = 0.0) -> Iterator[Outcome]:
+    """Yield the outcome of each of the `ATTEMPTS` that leaves values in the problem, for the caller to judge.
+
+    No tolerance is below `tightest`.
+    """
+    for settings in ATTEMPTS:
+        with suppress(NoSolution):
+            yield run(problem, **settings | {name: max(settings[name], tightest) for name in _TOLERANCES})
 
 
 def solve_working_set(

@@ -1,19 +1,16 @@
-"""The nearest point that meets an amendment's constraints, and whether there is one."""
+"""The nearest point that meets an amendment's constraints."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from xqcvx._runtime import GLOBAL_STATE, cached_property
 from xqcvx._types import Array
-from xqcvx.exceptions import SolverError
 from xqcvx.problems.amendment import Amendment, Restated
 from xqcvx.solvers import clarabel
 
 FEASIBILITY = 1e-7
-_MOST_SUSPECTS = 20
 
 
 class Nearest(NamedTuple):
@@ -47,7 +44,7 @@ class Projection:
     def solve(self, centre: Array) -> Nearest:
         problem, parameter, v, restated = self._stated
         parameter.value = centre
-        for settings in clarabel.LOOSENINGS:
+        for settings in clarabel.ATTEMPTS:
             try:
                 outcome = clarabel.run(problem, **settings)
             except clarabel.NoSolution as error:
@@ -80,39 +77,3 @@ class Projection:
     @cached_property
     def _rows(self) -> Array:
         return self.amendment.inequalities[0] @ self.root
-
-
-def refuse_infeasible(amendment: Amendment, shapes: Any, start: Array) -> None:
-    """`shapes` are the problem's own constraints, shapes @ theta >= 0, and `start` is its solution."""
-
-    def is_feasible(numbers: list[int], own: bool = True) -> bool:
-        with GLOBAL_STATE:
-            import cvxpy as cp
-
-            theta = cp.multiply(1 + np.abs(start).max(), cp.Variable(amendment.size))
-            rules = amendment.only(numbers).to_cvxpy(theta).constraints
-            rules += [shapes @ theta >= 0] if own and shapes.nnz else []
-            problem = cp.Problem(cp.Minimize(0 * cp.sum(theta)), rules)
-        try:
-            clarabel.run(problem, **clarabel.LOOSENINGS[-1])
-        except SolverError as error:
-            return "PrimalInfeasible" not in str(error)  # any other failure is left for the solve itself to report
-        return True
-
-    shapes, numbers = sparse.csr_array(shapes), list(range(amendment.n_constraints))
-    if is_feasible(numbers):
-        return
-    for number in numbers[:_MOST_SUSPECTS]:
-        if not is_feasible(rest := [other for other in numbers if other != number]):
-            numbers = rest
-    with_own = " and the model's own (a shape, or the order of its levels)" * is_feasible(numbers, own=False)
-    raise ValueError(
-        f"The request is infeasible: no curve of this model meets {' '.join(_named(numbers))}{with_own}. Relax or drop "
-        "a constraint; if it asks for detail, fit with more segments."
-    )
-
-
-def _named(numbers: list[int]) -> Iterator[str]:
-    yield f"constraint{'s' * (len(numbers) != 1)}"
-    yield " and ".join(map(str, numbers[:_MOST_SUSPECTS]))
-    yield "(counted from 0)"

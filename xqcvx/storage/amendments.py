@@ -5,13 +5,13 @@ from typing import Any
 from scipy import sparse
 
 from xqcvx.models.posed import Amended
-from xqcvx.problems.amendment import Amendment, Cone
+from xqcvx.problems.amendment import Amendment, Cone, Named, Slot
 
 Record = dict[str, Any]
 
 
 def write_amended(amended: Amended) -> Record:
-    amendment = amended.amendment
+    amendment, named = amended.amendment, amended.amendment.named
     return {
         "coefficients": amendment.size,
         "matrix": _write_matrix(amendment.matrix),
@@ -23,10 +23,15 @@ def write_amended(amended: Amended) -> Record:
         "cost": amendment.cost,
         "constant": amendment.constant,
         "binding": amended.binding,
+        "solution": amended.x,
+        "variables": [slot._asdict() for slot in amendment.slots],
+        "named_rows": named and {**named._asdict(), "effects": _write_matrix(named.effects)},
     }
 
 
 def read_amended(record: Record) -> Amended:
+    """Formats before the fourth keep neither the solution, the user's variables nor the rows that were named."""
+    named = record.get("named_rows")
     amendment = Amendment(
         record["coefficients"],
         _read_matrix(record["matrix"]),
@@ -37,8 +42,10 @@ def read_amended(record: Record) -> Amended:
         _read_matrix(record["quadratic"]),
         record["cost"],
         record["constant"],
+        tuple(Slot(slot["mark"], slot["start"], slot["centre"], slot["size"]) for slot in record.get("variables", ())),
+        Named(named["points"], _read_matrix(named["effects"]), named["corrections"]) if named else None,
     )
-    return Amended(amendment, tuple(record["binding"]))
+    return Amended(amendment, tuple(record["binding"]), record.get("solution"))
 
 
 def _write_matrix(matrix: sparse.csr_array) -> Record:

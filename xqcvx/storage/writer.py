@@ -263,6 +263,7 @@ class _Writer:
         return {
             "tail": threshold.tail,
             "weight": threshold.weight,
+            "leads": threshold.leads,
             "curve": self._shrunk_curve(threshold.curve, "identity"),
             "density": threshold.density,
             "edf": threshold.edf,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from xqcvx.inference.extremal import SimulatedErrors, simulate_errors
 from xqcvx.inference.linearised import Linearised, Target, covariance_root
 from xqcvx.inference.plug_in import standard_setting
 from xqcvx.models.base import Fit, refuse_amended_theory, solver_facts
-from xqcvx.models.posed import Amended, Posed
+from xqcvx.models.posed import Amended, Posed, rising_order
 from xqcvx.models.quantile.joint import check_joint_size, ordered_problem, solve_ordered
 from xqcvx.problems.amendment import Amendment
 from xqcvx.problems.quantile import on_curve_tolerance
@@ -181,15 +182,26 @@ class QuantileFit(Fit):
         problem, theta = ordered_problem(self.sample, curves)
         # A refit keeps the model's level if it can, and else takes the most extreme.
         level = max((curve.level for curve in curves), key=lambda level: (self.is_at(level), abs(level - 0.5), level))
+
+        def solve(amendment: Amendment, n_jobs: int | None) -> tuple[QuantileFit, Amended]:
+            fit = self._solved(self.sample, curves, amendment, level)
+            return fit, fit.amendments[0]
+
+        def predicted(fit: QuantileFit, points: Array) -> list[Array]:
+            apart = np.column_stack([fit.values(points, Target("quantile", 1 - curve.level)) for curve in curves])
+            return [apart, np.sort(apart, axis=1)]
+
         return Posed(
             self.design,
             [problem],
             [theta],
             len(curves) if levels or len(curves) > 1 else None,
             self.amended,
-            lambda amendment, _: self._solved(self.sample, curves, amendment, level),
+            solve,
+            predicted,
             lambda fit: approximation_notes([fit.curve]),
             level=level,
+            order=partial(rising_order, self.design, count=len(curves)) if len(curves) > 1 else None,
         )
 
     def joint_curves(self, points: Array, levels: list[float]) -> Array:

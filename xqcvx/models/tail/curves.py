@@ -114,7 +114,6 @@ class TailCurves:
         return dict(zip(self.by_name, np.ascontiguousarray((rows @ self._coefficients).T), strict=True))
 
     def parameters(self, predictors: Predictors) -> Parameters:
-        thresholds = [predictors[f"threshold {j}"] for j in range(len(self.thresholds))]
         scales, indices = [], []
         for member in self.members:
             threshold, log_scale, index = (predictors[name] for name in member.names)
@@ -123,8 +122,14 @@ class TailCurves:
             scales.append(member.threshold.relative_height(threshold)[0] * np.exp(log_scale))
         median, factor = self.link(predictors["median"])
         spread = factor * np.exp(np.minimum(2 * predictors["spread"], 200.0))
-        ordered = np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
-        return Parameters(median, spread, ordered, np.array(scales), np.array(indices))
+        return Parameters(median, spread, self._ordered(predictors), np.array(scales), np.array(indices))
+
+    def _ordered(self, predictors: Predictors) -> Array:
+        """Return the thresholds as they are used: none lies below the median, and they do not cross."""
+        thresholds = np.array([predictors[f"threshold {j}"] for j in range(len(self.thresholds))])
+        for j in (j for j, threshold in enumerate(self.thresholds) if threshold.leads):
+            thresholds[:j] = np.minimum(thresholds[:j], thresholds[j])
+        return np.maximum.accumulate(np.maximum(thresholds, 0.0), axis=0)
 
     def answers(self, predictors: Predictors, kind: str, tail: Array) -> Array:
         """Each member's, as members by points, for tail probabilities of at most one half."""
@@ -169,17 +174,21 @@ class TailCurves:
             "spread": 2 * above_median,
         }
 
-        # A threshold that would cross a lower one is replaced by it, which then has its effect too.
-        units, carried = np.eye(len(ordered))[:, :, None], np.zeros(len(spread))
+        # A threshold that gives way is replaced by another, which then has its effect too.
+        units, effects = np.eye(len(ordered))[:, :, None], np.zeros(ordered.shape)
         by_member = np.append(np.zeros(self.members[0].number), self.weights)
         is_in_body = np.max(tail) > self.members[-1].threshold.tail
-        for j in reversed(range(len(ordered))):
+        for j in range(len(ordered)):
             if is_in_body:
-                carried = carried + self.weights[rows] @ heights(units[j] + 0 * ordered, 0 * scales)[rows]
+                effects[j] = self.weights[rows] @ heights(units[j] + 0 * ordered, 0 * scales)[rows]
             else:
-                carried = carried + by_member[j]
-            is_own = predictors[f"threshold {j}"] > (ordered[j - 1] if j else 0.0)
-            gradient[f"threshold {j}"], carried = spread * carried * is_own, carried * ~is_own
+                effects[j] = by_member[j]
+        unclaimed, by_threshold = ordered > 0, []
+        for j in range(len(ordered)):
+            replaces = unclaimed & (ordered == predictors[f"threshold {j}"])
+            by_threshold.append((f"threshold {j}", spread * (effects * replaces).sum(axis=0)))
+            unclaimed &= ~replaces
+        gradient.update(reversed(by_threshold))
 
         for j, member in used:
             (threshold, scale, index), share = member.names, member.threshold.weight * spread

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from xqcvx._messages import THRESHOLD, Note
 from xqcvx._types import Array
 from xqcvx.data.response import Response
 from xqcvx.exceptions import XqcvxWarning
-from xqcvx.models.posed import Amended, Posed, Reading
+from xqcvx.models.posed import Amended, Posed
 from xqcvx.models.tail.checks import fit_notes
 from xqcvx.models.tail.continuous import Continuous, Half
 from xqcvx.models.tail.curves import TailCurves
 from xqcvx.models.tail.fit import fit_tail_above, with_pareto
 from xqcvx.models.tail.model import TailFit
+from xqcvx.models.tail.readings import curve_of, predicted, reading_of, stated
 from xqcvx.models.tail.thresholds import beyond, excesses, threshold_problem
 from xqcvx.models.tail.weighting import weighted
 from xqcvx.problems.amendment import Amendment
@@ -34,10 +37,9 @@ def pose_curve(fit: TailFit, name: str, response: Response) -> Posed:
     if name not in fit.certificates:
         why = "The tail index is not a convex problem. " * str(name).startswith("index")
         raise ValueError(f"{why}name must be one of {', '.join(map(repr, fit.certificates))}, not {name!r}.")
-    curve = fit.floor.occurrence if fit.floor and name == "occurrence" else fit.curves.by_name[name]
-    problem = _problem(fit, name)
+    curve, problem = curve_of(fit, name), _problem(fit, name)
 
-    def solve(amendment: Amendment, n_jobs: int | None) -> TailFit:
+    def solve(amendment: Amendment, n_jobs: int | None, leading: bool = False) -> tuple[TailFit, Amended]:
         if later := [other for other in fit.amended if _follows(other, name)]:
             raise ValueError(
                 f"A refit of {name!r} would fit {later[0]!r} afresh, and drop what was added to it. Start from the "
@@ -47,12 +49,72 @@ def pose_curve(fit: TailFit, name: str, response: Response) -> Posed:
             (solution,), x = solve_amended([problem], amendment, fit.how.rule.method.solver, [curve.theta], None)
         else:
             (solution,), x = solve_amended_smooth(problem, amendment, curve.theta)
-        return _rerun(replace(fit, amended=fit.amended | {name: Amended.at(amendment, x)}), name, solution, n_jobs)
+        new = _rerun(replace(fit, amended=fit.amended | {name: Amended.at(amendment, x)}), name, solution, n_jobs)
+        if leading or _undone(fit, new, name):
+            new = _led_by_constraints(new)
+        if other := _undone(fit, new, name):
+            raise ValueError(
+                f"This refit of {name!r} would move the quantiles so that they break the constraints on {other!r}; "
+                "relax those of one of the two curves."
+            )
+        return new, new.amended[name]
+
+    def above_median(points: Array) -> sparse.csr_array:
+        return sparse.csr_array(curve.design.rows(curve.design.clamp(points)) @ curve.design.transform)
 
     def notes(new: TailFit) -> list[Note]:
-        return [*fit_notes(new, response), *_lost_weight(name, fit, new)]
+        return [*fit_notes(new, response), *_lost_weight(name, fit, new), *_standing_notes(new)]
 
-    return Posed(curve.design, [problem], [curve.theta], None, fit.amended.get(name), solve, notes, _reading(fit, name))
+    return Posed(
+        curve.design,
+        [problem],
+        [curve.theta],
+        None,
+        fit.amended.get(name),
+        solve,
+        lambda new, points: [predicted(new, name, points)],
+        notes,
+        reading_of(fit, name),
+        order=above_median if name.startswith("threshold") else None,
+        solve_in_order=partial(solve, leading=True),
+        elsewhere={other: amended for other, amended in fit.amended.items() if other != name},
+    )
+
+
+def _undone(old: TailFit, new: TailFit, name: str) -> str | None:
+    """Return the name of another curve whose constraints the new model's answers may break, if there is one."""
+    for other, amended in new.amended.items():
+        if other != name and (named := amended.amendment.named):
+            before, after = (predicted(fit, other, named.points) for fit in (old, new))
+            moved = np.abs(after - before).max() > 1e-9
+            if moved and amended.broken_by(after - stated(new, other, named.points)) is not None:
+                return other
+    return None
+
+
+def _led_by_constraints(fit: TailFit) -> TailFit:
+    """Return the fit in which each threshold that has constraints decides the quantile at its own level."""
+    half, constrained = fit.continuous.upper, [name for name, a in fit.amended.items() if a.amendment.n_constraints]
+    thresholds = [replace(t, leads=f"threshold {j}" in constrained) for j, t in enumerate(half.curves.thresholds)]
+    return _with_curves(fit, weighted(replace(half.curves, thresholds=tuple(thresholds)), half.sample, fit.how.tuning))
+
+
+def _standing_notes(fit: TailFit) -> Iterator[Note]:
+    """Yield what a user should know of how the constraints on quantile curves reach the answers."""
+    curves = fit.curves
+    if leaders := [m.number for m in curves.members[1:] if m.threshold.leads]:
+        yield Note(
+            XqcvxWarning,
+            f"The thresholds below 'threshold {leaders[-1]}' now have no weight, as their tails would break its "
+            "constraints. The tail therefore rests on fewer rows. To keep more, constrain the lowest threshold.",
+        )
+    for name, amended in fit.amended.items():
+        if fit.floor and amended.amendment.n_constraints and name.startswith(("median", "threshold")):
+            yield Note(
+                XqcvxWarning,
+                f"The constraints on {name!r} hold for a quantile of the rows that clear the point mass of y. Its "
+                "level among all rows changes with x, so predict_quantiles at one fixed level need not meet them.",
+            )
 
 
 def _lost_weight(name: str, old: TailFit, new: TailFit) -> Iterator[Note]:
@@ -91,35 +153,16 @@ def _problem(fit: TailFit, name: str) -> QuantileProblem | SmoothProblem:
     return threshold_problem(sample, threshold.curve.design, z, threshold.tail, threshold.curve.precision)
 
 
-def _reading(fit: TailFit, name: str) -> Reading:
-    curves, link = fit.curves, fit.curves.link
-    if name == "occurrence":
-        return Reading("plain")
-    if name == "median":
-        return (
-            Reading("log value", -np.log(abs(link.rate)) - link.rate * link.centre, link.rate)
-            if link.rate
-            else Reading()
-        )
-
-    def varying(points: Array) -> tuple[Array, Array]:
-        predictors = curves.predictors(fit.design.rows(points))
-        median, spread, _, scales, _ = curves.parameters(predictors)
-        if name.startswith("threshold"):
-            return median, spread
-        factor = 2.0 if name == "spread" else 1.0
-        size = spread if name == "spread" else spread * scales[int(name.split()[1]) - curves.members[0].number]
-        return np.log(size) - factor * predictors[name], np.full(len(points), factor)
-
-    return Reading("value" if name.startswith("threshold") else "log distance", varying=varying)
-
-
 def _rerun(fit: TailFit, name: str, solution: Solution, n_jobs: int | None) -> TailFit:
     """With this solution for one curve, and every step that depends on it done afresh."""
     if fit.floor and name == "occurrence":
         occurrence = replace(fit.floor.occurrence, theta=solution.theta, certificate=solution.certificate)
         return replace(fit, floor=replace(fit.floor, occurrence=occurrence, saved_loadings=None))
-    half = Half(_curves_after(fit, name, solution, n_jobs), fit.how, fit.continuous.upper.sample)
+    return _with_curves(fit, _curves_after(fit, name, solution, n_jobs))
+
+
+def _with_curves(fit: TailFit, curves: TailCurves) -> TailFit:
+    half = Half(curves, fit.how, fit.continuous.upper.sample)
     return replace(fit, continuous=Continuous(half, None, fit.amended.get("spread")), saved_mean_indices=None)
 
 

@@ -24,7 +24,8 @@ from xqcvx.solvers.exact import solve
 class Threshold:
     """The curve that z exceeds with probability `tail`, the density of z on it, and each coordinate's edf.
 
-    One without a `pareto` tail only shapes the quantiles between the median and the others.
+    One without a `pareto` tail only shapes the quantiles between the median and the others. Where thresholds
+    cross, the higher one gives way. But one that `leads` must meet a user's constraints, so those below it give way.
     """
 
     tail: float
@@ -34,6 +35,7 @@ class Threshold:
     softness: float
     pareto: ParetoTail | None = None
     weight: float = 0.0
+    leads: bool = False
 
     def relative_height(self, values: Array) -> tuple[Array, Array]:
         """The threshold's height over its mean height, kept positive, and the slope of that ratio's logarithm.

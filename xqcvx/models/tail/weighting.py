@@ -23,6 +23,9 @@ def weighted(curves: TailCurves, sample: Sample, tuning: TailTuning) -> TailCurv
     evidence = tuning.evidence_weight * np.sign(surplus) * np.maximum(np.abs(surplus) - tuning.gain_noise, 0.0)
     log_weights = np.append(0.0, np.cumsum(evidence))
     log_weights += np.log(tuning.threshold_decay) * np.maximum(np.arange(len(log_weights)) - 1, 0)
+    # The tail of a lower threshold would have its own say on the quantile that a leading one must decide.
+    leader = max((j for j, threshold in enumerate(curves.thresholds) if threshold.leads), default=0)
+    log_weights[[member.number < leader for member in curves.members]] = -np.inf
     weights = np.exp(log_weights - log_weights.max())
     weights[weights < tuning.least_weight] = 0.0
     thresholds = list(curves.thresholds)

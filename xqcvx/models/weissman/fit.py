@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xqcvx._messages import TAIL_SPLINE, K, Note
+from xqcvx._types import Array
 from xqcvx.data.constant_regions import find_constant_regions
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
 from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
 from xqcvx.inference import hill, shapes
 from xqcvx.models.base import refuse_dominated
-from xqcvx.models.posed import Posed, amended_curves
+from xqcvx.models.posed import Amended, Posed, amended_curves, rising_order
 from xqcvx.models.tail import TailTuning
 from xqcvx.models.weissman.ladder import MAX_RUNGS, Ladder, checked_tails, fit_rungs
 from xqcvx.models.weissman.model import WeissmanFit
@@ -76,18 +77,25 @@ def fit_weissman(
 def pose_ladder(fit: WeissmanFit) -> Posed:
     sample, ladder = fit.rows_for("The convex problem"), fit.ladder
 
-    def solve(amendment: Amendment, n_jobs: int | None) -> WeissmanFit:
+    def solve(amendment: Amendment, n_jobs: int | None) -> tuple[WeissmanFit, Amended]:
         if fit.own_curve:
             raise ValueError(
                 "This model's level lies below the ladder and is fitted directly, so a refit of the ladder would not "
                 "move it; refit a QuantileSpline at that level."
             )
-        solved = amended_curves(sample, ladder.stated, amendment, fit.rule.method.solver, n_jobs)
-        return fit.with_ladder(ladder.with_stated(*solved))
+        curves, amended = amended_curves(sample, ladder.stated, amendment, fit.rule.method.solver, n_jobs)
+        return fit.with_ladder(ladder.with_stated(curves, amended)), amended
+
+    def predicted(new: WeissmanFit, points: Array) -> list[Array]:
+        centre, rungs, base = new.ladder.heights(points)
+        return [centre[:, None] + np.column_stack([rungs, base])[:, : len(ladder.stated)]]
 
     problems = [quantile_problem(sample, curve.level, curve.lams) for curve in ladder.stated]
     thetas = [curve.theta for curve in ladder.stated]
-    return Posed(fit.design, problems, thetas, len(problems), ladder.amended, solve, _ladder_notes)
+    order = (lambda points: -rising_order(fit.design, points, len(ladder.rungs))) if ladder.rearrange else None
+    return Posed(
+        fit.design, problems, thetas, len(problems), ladder.amended, solve, predicted, _ladder_notes, order=order
+    )
 
 
 def _ladder_notes(fit: WeissmanFit) -> Iterator[Note]:

@@ -1,0 +1,71 @@
+"""Exact solutions when a user's penalty outweighs the rows by more than a solver can resolve.
+
+Past some weight, a penalty such as an l1 norm is as small as the constraints allow, and more weight changes nothing.
+So the heavy part is first given a moderate weight. If it is at its least even then, the solution is also that of the
+problem as written, and the rows were not lost beside it. capping.py does the same for rows of vast weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xqcvx._runtime import GLOBAL_STATE
+from xqcvx._types import Array
+from xqcvx.exceptions import SolverError
+from xqcvx.problems.amendment import Amendment
+from xqcvx.problems.certificate import Solution
+from xqcvx.solvers import clarabel
+
+_CAPS = 10.0, 1e3, 1e4  # in multiples of the rows' total weight
+_AT_ITS_LEAST, _ZERO = 1e-10, 1e-8  # in units of the curve
+
+
+class AmendedSolution(NamedTuple):
+    """A solution for each problem, and the amendment's whole x."""
+
+    solutions: list[Solution]
+    x: Array
+
+
+def solve_with_cap(
+    amendment: Amendment, weight: float, own: Any, solve: Callable[[Amendment], AmendedSolution]
+) -> AmendedSolution:
+    """Return what `solve` should give for the amendment.
+
+    The rows have this total `weight`, and the problem's constraints are own @ theta >= 0.
+    """
+    top = float(np.abs(amendment.cost).max())
+    if top <= 10 * _CAPS[0] * weight:
+        return solve(amendment)
+    heavy = np.where(np.abs(amendment.cost) > weight, amendment.cost, 0.0)
+    own = sparse.csr_array(own)
+    if (least := _least(amendment.with_own("nonnegative", -own, np.zeros(own.shape[0])), heavy / top)) is not None:
+        for cap in (cap * weight for cap in _CAPS if cap * weight < top):
+            cost = np.where(heavy == 0, amendment.cost, cap * heavy / top)
+            try:
+                found = solve(replace(amendment, cost=cost, constant=amendment.constant + (top - cap) * least))
+            except SolverError:
+                continue  # The last solve below reports any failure.
+            if heavy @ found.x / top - least <= _AT_ITS_LEAST * (1 + abs(least)):
+                return found
+    return solve(amendment)
+
+
+def _least(amendment: Amendment, cost: Array) -> float | None:
+    """Return the least value of cost @ x under the constraints, or None if there is none that can be trusted."""
+    with GLOBAL_STATE:
+        import cvxpy as cp
+
+        restated = amendment.to_cvxpy(cp.Variable(amendment.size))
+        problem = cp.Problem(cp.Minimize(cost @ restated.x), restated.constraints)
+    for outcome in clarabel.outcomes(problem):
+        least = float(cost @ restated.x.value)
+        # A vast weight times the solver's error in a norm of zero would otherwise be a large part of the objective.
+        if max(abs(least), outcome.gap, outcome.dual_residual) <= _ZERO:
+            return 0.0
+        if max(outcome.gap / (1 + abs(least)), outcome.dual_residual) <= _AT_ITS_LEAST:
+            return least
+    return None
