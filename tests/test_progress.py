@@ -1,5 +1,6 @@
 """Long work shows one line on a terminal, and nothing elsewhere."""
 
+import builtins
 import io
 import sys
 import threading
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from xqcvx import TailSpline, _progress, fit_each
+from xqcvx._locks import GLOBAL_STATE
 from xqcvx._progress import progress, working
 from xqcvx.basis.rows import SparseRows
 
@@ -57,3 +59,29 @@ def test_fits_bands_and_series_name_their_steps(screen, monkeypatch):
     fit_each(TailSpline(0.9), None, y, by=x > 0.5)
     assert {"fitting TailSpline: median", "band: part 1/2", "fitting: series 1/2: fitting TailSpline: spread"} <= seen
     assert stream.getvalue() == ""
+
+
+def test_a_fork_would_wait_for_the_import_of_tqdm(screen, monkeypatch):
+    stream, load, held = screen(), builtins.__import__, []
+
+    def watched(name, *args, **options):
+        if name == "tqdm":
+            held.append(GLOBAL_STATE._is_owned())
+        return load(name, *args, **options)
+
+    monkeypatch.setattr(builtins, "__import__", watched)
+    with working("step"):
+        wait_for(stream, "step")
+    assert held and all(held)
+
+
+def test_work_that_holds_the_lock_can_end_its_line(screen):
+    screen()
+
+    def work():
+        with GLOBAL_STATE, working("step"):
+            time.sleep(0.05)
+
+    (owner := threading.Thread(target=work, daemon=True)).start()
+    owner.join(20)
+    assert not owner.is_alive()

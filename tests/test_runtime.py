@@ -116,7 +116,8 @@ def test_the_cache_folder_may_vanish_after_import(cache, blocked):
 FORKS = """
 import os, sys, threading, time
 import numpy as np
-from xqcvx._runtime import GLOBAL_STATE, cached_property, compiled, global_compiler_lock
+from xqcvx._locks import GLOBAL_STATE, global_compiler_lock
+from xqcvx._runtime import cached_property, compiled
 from xqcvx.solvers import clarabel
 
 def solve(size):

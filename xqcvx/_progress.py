@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from xqcvx._locks import GLOBAL_STATE
+
 Item = TypeVar("Item")
 
 DELAY, _INTERVAL = 2.0, 0.5  # seconds
@@ -24,15 +26,29 @@ class _Line:
     def text(self) -> str:
         return ": ".join(filter(None, self.steps[:]))
 
-    def _draw(self) -> None:
-        if self.done.wait(DELAY):
-            return
-        from tqdm import tqdm
+    def _take_lock(self) -> bool:
+        """Wait for `GLOBAL_STATE`, and return False if the work ends first.
 
+        The owner may hold that lock while it waits for the drawer to end, so the drawer must be able to give up.
+        """
+        while not self.done.is_set():
+            if GLOBAL_STATE.acquire(timeout=0.02):
+                return True
+        return False
+
+    def _draw(self) -> None:
+        if self.done.wait(DELAY) or not self._take_lock():
+            return
         options: dict[str, Any] = {"bar_format": "{desc} [{elapsed}]", "leave": False, "delay": 1e-9}
-        # Some terminals report a size of zero, in which tqdm would draw nothing.
-        options |= dict(zip(("ncols", "nrows"), shutil.get_terminal_size(), strict=True))
-        with tqdm(desc=self.text, **options) as bar:
+        try:
+            from tqdm import tqdm
+
+            # Some terminals report a size of zero, in which tqdm would draw nothing.
+            options |= dict(zip(("ncols", "nrows"), shutil.get_terminal_size(), strict=True))
+            bar = tqdm(desc=self.text, **options)  # the first bar imports more modules
+        finally:
+            GLOBAL_STATE.release()
+        with bar:
             bar.start_t = getattr(bar, "start_t", 0.0) - DELAY
             bar.refresh()
             while not self.done.wait(_INTERVAL):

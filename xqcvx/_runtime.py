@@ -1,32 +1,21 @@
-"""Compilation, threads and forks."""
+"""Compilation and threads."""
 
-import os
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, Generic, TypeVar
 
 from joblib import Parallel, delayed
-from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
 from xqcvx._compiling import compiled
+from xqcvx._locks import GLOBAL_STATE
 from xqcvx._progress import progress
 
 __all__ = ["GLOBAL_STATE", "cached_property", "compiled", "parallel_map", "single_threaded"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# Held while a thread imports a library late, or builds a problem in cvxpy, which is not thread safe.
-GLOBAL_STATE = threading.RLock()
-
-# A child has only the thread that forked it, so work that another had half done would stay locked for ever.
-# A fork therefore waits for both locks. It takes them in the reverse of this order.
-if hasattr(os, "register_at_fork"):
-    for _lock in (global_compiler_lock, GLOBAL_STATE):
-        os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 class cached_property(Generic[Result]):
