@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from xqcvx.basis.linear import linear
     from xqcvx.basis.smooth import smooth
     from xqcvx.basis.surface import surface
-    from xqcvx.data.extremes import Extremes, annual_maxima, independent_peaks
+    from xqcvx.data.annual_maxima import annual_maxima
+    from xqcvx.data.extremes import Extremes
+    from xqcvx.data.peaks import independent_peaks
     from xqcvx.estimators.each import Fits, fit_each
     from xqcvx.estimators.loading import load
     from xqcvx.estimators.maxima import MaximaSpline
@@ -79,7 +81,9 @@ _HOMES = {
     "cross_check": "validation",
     "load": "estimators.loading",
     **dict.fromkeys(("Fits", "fit_each"), "estimators.each"),
-    **dict.fromkeys(("Extremes", "annual_maxima", "independent_peaks"), "data.extremes"),
+    "Extremes": "data.extremes",
+    "annual_maxima": "data.annual_maxima",
+    "independent_peaks": "data.peaks",
     **{name: f"basis.{name}" for name in ("cyclic", "factor", "linear", "smooth", "surface")},
 }
 

@@ -13,8 +13,9 @@ from xqcvx._progress import working
 from xqcvx.cli import grids, messages, no_covariate, periods, report, results, terms
 from xqcvx.cli.data import Data
 from xqcvx.cli.results import Section
-from xqcvx.cli.year import Year, settle_year
+from xqcvx.cli.year import refuse_unknown_year, rows_a_year
 from xqcvx.data.extremes import Extremes
+from xqcvx.data.record import Record
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.estimators.loading import ESTIMATORS
@@ -84,22 +85,29 @@ class Analysis:
 @working("report")
 def analyse(args: Namespace, data: Data, warned: list[str], annotate: Annotation | None = None) -> Analysis:
     """`annotate` may draw on the figure of the fit, and adds a section."""
-    year = settle_year(args, data.dates, data.extremes)
-    is_record = args.method == "maxima" or args.takes_extremes or not args.terms
-    if is_record and (year.per_year or 0) > 0.1 and not args.quantile[0] < 0.5 < args.quantile[-1]:
-        args = Namespace(**vars(args) | {"return_period": args.return_period or _USUAL_PERIODS})
+    refuse_unknown_year(args, data)
     model = _estimator(args, data).fit(data.covariates, data.y, data.weights, data.groups)
+    args = _with_periods(args, fitted_model(model).record)
     summary = model.summary()
     for warning in summary.warnings:
         messages.add(warned, warning)
 
     parts = grids.slices(fitted_model(model), data.X) if args.terms else []
-    sections = _curve_sections(model, parts, args, annotate) if parts else [no_covariate.fit_section(model, args, year)]
+    sections = _curve_sections(model, parts, args, annotate) if parts else [no_covariate.fit_section(model, args)]
     if isinstance(model, ExtrapolatingEstimator):
-        sections += _tail_sections(model, parts, data, args, year)
+        sections += _tail_sections(model, parts, data, args)
     sections += [_extremes_section(data.extremes)] if data.extremes else []
     account = [report.account(len(data.y), data.rows_read, data.dropped), *data.notes]
     return Analysis(model, replace(summary, warnings=()), sections, account)
+
+
+def _with_periods(args: Namespace, record: Record) -> Namespace:
+    """Return the arguments with --per-year checked against the record, and with the usual periods where they fit."""
+    per_year, periods = rows_a_year(args, record), args.return_period
+    is_record = args.method == "maxima" or args.takes_extremes or not (args.terms or args.method == "quantile")
+    if is_record and not args.quantile[0] < 0.5 < args.quantile[-1]:
+        periods = periods or [years for years in _USUAL_PERIODS if years * (per_year or record.per_year or 0) > 1]
+    return Namespace(**vars(args) | {"per_year": per_year, "return_period": periods})
 
 
 def _estimator(args: Namespace, data: Data) -> SplineEstimator[Any]:
@@ -127,20 +135,20 @@ def _curve_sections(
 
 
 def _tail_sections(
-    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], data: Data, args: Namespace, year: Year
+    model: ExtrapolatingEstimator[Any], parts: list[grids.Slice], data: Data, args: Namespace
 ) -> list[Section]:
     sections, rows = [], data.X.sample(min(len(data.X), _MOST_ROWS), random_state=0)
     if args.return_period:
-        sections += periods.return_sections(model, parts, args, year)
+        sections += periods.return_sections(model, parts, args)
     if args.period_of:
-        sections.append(periods.period_section(model, parts, args, year))
+        sections.append(periods.period_section(model, parts, args))
     if not parts:
-        return [*sections, *no_covariate.answer_sections(model, args), results.diagnostics_section(model, args, year)]
+        return [*sections, *no_covariate.answer_sections(model, args), results.diagnostics_section(model, args)]
     if args.exceed:
         sections.append(results.exceedance_section(model, parts, rows, args))
     if args.shortfall:
         sections.append(results.shortfall_section(model, parts, rows, args))
-    return [*sections, results.diagnostics_section(model, args, year), results.index_section(model)]
+    return [*sections, results.diagnostics_section(model, args), results.index_section(model)]
 
 
 def _extremes_section(extremes: Extremes) -> Section:

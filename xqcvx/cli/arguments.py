@@ -10,10 +10,10 @@ from xqcvx import __version__
 _MAY_START_WITH_A_DASH = ("--na", "--exceed", "--period-of", "--peak-threshold")
 _EXTRAPOLATING = "tail", "weissman", "maxima"
 _METHODS_OF = {
-    **dict.fromkeys(("threshold", "interactions", "transform"), ("tail",)),
+    **dict.fromkeys(("threshold", "interactions"), ("tail",)),
     **dict.fromkeys(("annual_maxima", "scale", "no_prior"), ("maxima",)),
     **dict.fromkeys(("lam", "penalty"), ("tail", "weissman", "quantile")),
-    "predictive": ("tail", "maxima"),
+    **dict.fromkeys(("predictive", "transform"), ("tail", "maxima")),
     "k": ("weissman",),
     "center": ("weissman",),
     "normalize": ("weissman",),
@@ -134,6 +134,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--year-start", type=_month, metavar="MONTH", help="such as 10 for a water year (default: 1)")
     add("--least-share", type=_share, metavar="SHARE", help="of a year that must be recorded (default: 0.85)")
     add("--peak-threshold", type=_number, metavar="VALUE", help="peaks must pass it (default: the median)")
+    add("--years", type=_positive, help="the length of the record behind the peaks, summed over any --series")
     add("--series", metavar="COLUMN", help="labels that tell several records in the file apart, such as stations")
 
     add = fit.add_argument_group("many series").add_argument
@@ -166,7 +167,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--segments", type=_whole(1), metavar="K", help="spline segments a term (default: 40, or 12 for maxima)")
     add("--threshold", type=_level, action="append", metavar="LEVEL", help="tail: the threshold's level; repeats")
     add("--interactions", choices=("auto", "none"), help="tail: whether to seek pairs of --x columns (default: auto)")
-    add("--transform", choices=("auto", "log", "none"), help="tail: log makes the effects multiply (default: auto)")
+    add("--transform", choices=("auto", "log", "none"), help="tail, maxima: log makes the effects multiply")
     text = (
         "tail: smooth (default) or constant; maxima: constant (default) or smooth; weissman: pooled (default) or local"
     )
@@ -237,6 +238,9 @@ def _check_record(args: argparse.Namespace) -> None:
     for name, needed in needs.items():
         if getattr(args, name) is not None and not getattr(args, needed):
             raise UsageError(f"--{name} needs --{needed}.".replace("_", "-"))
+    if args.years is not None and not (args.peaks or args.peak_list is True):
+        raise UsageError("--years needs --peaks, or --peak-list without a length of its own.")
+    args.years = args.peak_list if isinstance(args.peak_list, float) else args.years
     if args.series and not args.takes_extremes:
         raise UsageError("--series needs --annual-maxima, --peaks or --peak-list.")
     if args.takes_extremes and (args.per_year or args.weights):

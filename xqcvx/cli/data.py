@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 
@@ -22,9 +23,12 @@ from xqcvx.basis.term import Term, Terms
 from xqcvx.cli.arguments import PairRequest, TermRequest, term_parts
 from xqcvx.cli.records import extreme_rows
 from xqcvx.cli.rows import take, without_missing
+from xqcvx.data.calendar import MOST_REPEATS
 from xqcvx.data.extremes import Extremes
 from xqcvx.data.layout import default_term
 from xqcvx.files import Kind, ReadOptions, Table, read_table
+
+_YEAR_COLUMNS = "year", "yr", "water_year", "wy"
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,12 @@ def prepare(table: Table, args: Namespace) -> Data:
     extremes = None
     if args.takes_extremes:
         table, extremes = extreme_rows(table, args, date)
-    table = without_missing(table, list(table.frame))
-    groups = table.frame[names[args.groups]].to_numpy() if args.groups else _blocks(table, args.block)
+    optional_times = _optional_times(table, args)
+    table = without_missing(table, [name for name in table.frame if name not in optional_times])
+    dated = (
+        [names[date]] if date else [names[t.column] for t in term_parts(args) if table.kinds[names[t.column]] == "date"]
+    )
+    groups = table.frame[names[args.groups]].to_numpy() if args.groups else _blocks(table, args.block, dated)
     if groups is None and args.series and table.frame[names[args.series]].nunique() > 1:
         groups = table.frame[names[args.series]].to_numpy()
     weights = None
@@ -88,41 +96,61 @@ def prepare(table: Table, args: Namespace) -> Data:
             raise ValueError(f"Column {name!r} is both --y and a covariate. Name another covariate.")
         X[name] = _numeric_levels(frame[name]) if table.kinds[name] == "label" else table.zoned.get(name, frame[name])
     terms = [_term(request, table, args.method == "tail") for request in args.terms]
-    dated = [names[date]] if date else [name for name in X if table.kinds[name] == "date"]
     dates = frame[dated[0]] if dated else None
     notes = tuple(note for note in table.notes if not note.startswith("Dropped "))
     y, notes = frame[names[args.y]], notes + (extremes.notes if extremes else ())
-    if not terms and dates is not None:
-        y = y.set_axis(pd.DatetimeIndex(dates))  # how a model with no covariate learns its dates
+    # The model learns when its rows fell as it does in Python: from the index, and from the mark of extracted rows.
+    if times := dated or optional_times:
+        index = pd.Index(frame[times[0]])
+        X, y = X.set_axis(index), y.set_axis(index)
+    y.attrs = dict(extremes.table.attrs) if extremes else {}
     chosen = Terms(tuple(terms)) if terms else None
     return Data(X, y, chosen, weights, groups, dates, table.rows_read, table.dropped, notes, extremes)
 
 
 def _needs_dates(args: Namespace) -> bool:
-    """Whether a column called date is looked for, if --date names none."""
+    """Return whether a column called date is looked for, if --date names none."""
     if args.takes_extremes:
-        return not isinstance(args.peak_list, float)
-    return not args.terms and args.method != "quantile"
+        return args.years is None or bool(args.peaks)
+    return args.method == "maxima" or (not args.terms and args.method != "quantile")
+
+
+def _lists_maxima(args: Namespace) -> bool:
+    return args.method == "maxima" and not args.takes_extremes
+
+
+def _optional_times(table: Table, args: Namespace) -> list[str]:
+    """Return the columns that serve only to check a list of maxima. A row that lacks one is still a maximum."""
+    roles = args.y, args.weights, args.groups, args.by, *(term.column for term in term_parts(args))
+    needed = {table.names[role] for role in roles if role}
+    return [name for name in table.frame if name not in needed and _lists_maxima(args)]
 
 
 @working("reading the file")
 def read_file(args: Namespace) -> Table:
     """Incomplete rows stay for now if one may hold a year's maximum, or be all that a series has."""
-    wanted, keep = _wanted_columns(args), args.takes_extremes or args.by is not None
+    wanted, keep = _wanted_columns(args), args.takes_extremes or args.by is not None or _lists_maxima(args)
     read = partial(read_table, args.file, options=read_options(args), keep_incomplete=keep)
-    # Standard input can be read only once, so it gets no second try.
-    if not args.date and _needs_dates(args) and (args.file != "-" or args.takes_extremes):
-        wanted = wanted | {"date": "date"}
-    try:
+    if args.date or not _needs_dates(args):
         return read(wanted)
-    except ValueError as error:
-        if args.takes_extremes and "no column 'date'" in str(error):
-            raise ValueError(f"Maxima and peaks need the rows' dates: name their column with --date. {error}") from None
-        if args.takes_extremes and "no column 'year'" in str(error).lower():
-            raise ValueError(f"{error} For a trend over the years, name the column of dates.") from None
-        if args.takes_extremes or wanted == _wanted_columns(args):
+    if args.takes_extremes:
+        try:
+            return read(wanted | {"date": "date"})
+        except ValueError as error:
+            if "no column 'date'" in str(error):
+                cause = "Maxima and peaks need the rows' dates: name their column with --date."
+                raise ValueError(f"{cause} {error}") from None
+            if "no column 'year'" in str(error).lower():
+                raise ValueError(f"{error} For a trend over the years, name the column of dates.") from None
             raise
-    return read(_wanted_columns(args))
+    # Standard input can be read only once, so it gets no second try.
+    for name in ("date", *_YEAR_COLUMNS * _lists_maxima(args)) if args.file != "-" else ():
+        kind: Kind = "date" if name == "date" else "number"
+        if name in map(str.casefold, wanted):
+            break
+        with suppress(ValueError):
+            return read(wanted | {name: kind})
+    return read(wanted)
 
 
 def _term(request: TermRequest | PairRequest, table: Table, searches: bool) -> Term:
@@ -171,11 +199,16 @@ def _numeric_levels(labels: pd.Series) -> pd.Series:
     return labels.astype(float) if distinct.str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all() else labels
 
 
-def _blocks(table: Table, size: int | None) -> Array | None:
-    """Blocks count the file's rows, incomplete ones included, so that each spans the same stretch of time."""
+def _blocks(table: Table, size: int | None, dated: list[str]) -> Array | None:
+    """Return each row's block. Blocks count incomplete rows too, so that each spans the same stretch of time.
+
+    The rows of one dated series are counted in order of time, whatever their order in the file.
+    """
     if size is None:
         return None
-    blocks = table.positions // size
-    if blocks[-1] == blocks[0]:
+    positions = table.positions
+    if dated and table.frame[dated[0]].nunique() >= (1 - MOST_REPEATS) * len(positions):
+        positions = np.sort(positions)[np.argsort(np.argsort(table.frame[dated[0]].to_numpy(), kind="stable"))]
+    if np.ptp(blocks := positions // size) == 0:
         raise ValueError(f"--block {size} puts every row in one block. Choose a size that gives 20 or more.")
     return blocks

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from xqcvx.cli import grids
 from xqcvx.cli.results import Section, png
-from xqcvx.cli.year import Year
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.fitted.bands import BandOptions
@@ -31,7 +30,7 @@ def _section(title: str, text: str, file: str, key: str, keys: list[float], band
     return Section(title, [text], table=table, files={file: table}, printed=printed)
 
 
-def fit_section(model: SplineEstimator[Any], args: Namespace, year: Year) -> Section:
+def fit_section(model: SplineEstimator[Any], args: Namespace) -> Section:
     fitted, figure = fitted_model(model), Figure()
     bands = [model.band(None, args.confidence, method=args.band, quantile=level) for level in args.quantile]
     text = (
@@ -46,7 +45,7 @@ def fit_section(model: SplineEstimator[Any], args: Namespace, year: Year) -> Sec
     options = BandOptions(args.confidence, method="profile" if args.band == "profile" else "plugin")
     longest = float(np.max(args.return_period or [0]))
     ax = style.panels(figure, 1)[1][0]
-    plot_return_levels(fitted, ax, options, args.quantile, per_year=year.per_year, dates=year.dates, longest=longest)
+    plot_return_levels(fitted, ax, options, args.quantile, per_year=args.per_year, longest=longest)
     section.figure, section.facts = png(figure, 200), {"levels": section.files["curve.csv"].to_dict("records")}
     return section
 

@@ -9,44 +9,49 @@ from xqcvx._messages import for_command_line
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Slice
 from xqcvx.cli.results import Section, figure_along
-from xqcvx.cli.year import Year
-from xqcvx.data.calendar import Calendar
 from xqcvx.estimators.base import fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.fitted.results import Band
 from xqcvx.plots import style
 
 Model = ExtrapolatingEstimator[Any]
-_CLUSTERING = (
-    "The period counts single observations: the T-year level is passed by one observation in T years on average. "
-    "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
-)
 _MEANINGS = {
+    "observations": (
+        "The period counts single observations: the T-year level is passed by one observation in T years on average. "
+        "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
+    ),
     "maxima": "The T-year level is passed by one block's maximum in T years on average.",
     "peaks": "The T-year level is passed by one peak in T years on average.",
 }
+_ANNUAL = "The T-year level is the T-year event: the annual maximum passes it once in T years on average."
+_PERIODS = (
+    "The mean time between exceedances of each value. An infinite limit means that the tail may stop short of it."
+)
 _EVENTS = (
     "The T-year event is the level that the annual maximum passes once in T years, however many rows one event spans."
 )
 
 
-def _kind(args: Namespace) -> str:
-    return "maxima" if args.method == "maxima" else "peaks" if args.takes_extremes else "rows"
+def _has_events(model: Model, args: Namespace) -> bool:
+    """Return whether the rows are peaks, blocks shorter than a year, or one series in time."""
+    record = fitted_model(model).record
+    if record.kind == "observations":
+        is_in_order = bool(args.block) and record.days is None
+        return is_in_order or record.per_year is not None
+    return record.kind == "peaks" or record.per_year != 1
 
 
-def _has_events(args: Namespace, year: Year) -> bool:
-    """Whether the rows are one series in time whose events differ from its rows."""
-    if args.method == "maxima":
-        return year.per_year != 1
-    if args.takes_extremes or year.dates is None:
-        return bool(args.takes_extremes or args.block)
-    return Calendar.of(year.dates).obstacle is None
+def _method(args: Namespace, is_overall: bool) -> str:
+    """Return the method of some levels' intervals. It is that of --band wherever curve.csv can have the same level."""
+    if args.terms and (is_overall or args.method != "maxima"):
+        return "plugin"
+    return str(args.band)
 
 
-def _intervals(args: Namespace, has_profile: bool) -> str:
-    """If --band asks for another method, the one that was used is named."""
-    method = "" if args.band == "plugin" else "profile " if args.band == "profile" and has_profile else "plug-in "
-    return f"{style.percent(args.confidence)} {method}intervals"
+def _intervals(args: Namespace, method: str) -> str:
+    """If --band asks for another method than the default, the one that was used is named."""
+    name = "" if args.band == "plugin" else "plug-in " if method == "plugin" else f"{method} "
+    return f"{style.percent(args.confidence)} {name}intervals"
 
 
 def _table(band: Band, key: str, keys: list[float]) -> pd.DataFrame:
@@ -57,28 +62,36 @@ def _level_lines(table: pd.DataFrame) -> list[str]:
     return [f"  {p:>8,.6g} years  {e:.4g}  ({low:.4g} to {high:.4g})" for p, e, low, high in table.to_numpy()]
 
 
-def _overall_levels(model: Model, periods: list[float], args: Namespace, year: Year, events: bool) -> pd.DataFrame:
-    options: dict[str, Any] = {"per_year": year.per_year, "confidence": args.confidence, "events": events}
-    if args.band == "profile" and not args.terms:
-        return _table(model.return_level(None, periods, method="profile", **options), "period_years", periods)
-    return _table(model.overall_return_level(periods, dates=year.dates, **options), "period_years", periods)
+def _basis(band: Band) -> str:
+    return f"This rests on {for_command_line(band.rests_on or '')}."
 
 
-def return_sections(model: Model, parts: list[Slice], args: Namespace, year: Year) -> list[Section]:
-    periods, name, kind = sorted(set(args.return_period)), fitted_model(model).response.name, _kind(args)
-    overall, intervals = _overall_levels(model, periods, args, year, False), _intervals(args, not args.terms)
-    meaning = [f"A year has {year.per_year:,.5g} observations. {year.source}", _MEANINGS.get(kind, _CLUSTERING)]
-    if kind == "maxima" and year.per_year == 1:
-        meaning = ["The T-year level is the T-year event: the annual maximum passes it once in T years on average."]
+def _overall_levels(model: Model, periods: list[float], args: Namespace, events: bool) -> Band:
+    options: dict[str, Any] = {"per_year": args.per_year, "confidence": args.confidence, "events": events}
+    if args.terms:
+        return model.overall_return_level(periods, **options)
+    return model.return_level(None, periods, method=_method(args, True), **options)
+
+
+def return_sections(model: Model, parts: list[Slice], args: Namespace) -> list[Section]:
+    periods, name, record = (
+        sorted(set(args.return_period)),
+        fitted_model(model).response.name,
+        fitted_model(model).record,
+    )
+    band, intervals = _overall_levels(model, periods, args, False), _intervals(args, _method(args, True))
+    overall, per_year = _table(band, "period_years", periods), args.per_year or record.per_year
+    meaning = [_basis(band), _ANNUAL if record.kind == "maxima" and per_year == 1 else _MEANINGS[record.kind]]
     heading = f"Return levels of {name}{' over all x' * bool(parts)}, with {intervals}"
     section = Section(
         "Return levels", meaning, table=overall, files={"return_levels.csv": overall}, caption=heading + ":"
     )
     section.printed = [heading, *_level_lines(overall), *meaning]
-    section.facts = {"per_year": year.per_year, "return_levels": overall.to_dict("records")}
+    section.facts = {"per_year": per_year, "record": for_command_line(band.rests_on or "")}
+    section.facts["return_levels"] = overall.to_dict("records")
     if parts:
-        options: dict[str, Any] = {"per_year": year.per_year, "confidence": args.confidence}
-        options["method"] = "profile" if args.band == "profile" else "plugin"
+        options: dict[str, Any] = {"per_year": args.per_year, "confidence": args.confidence}
+        options["method"] = _method(args, False)
         conditional = grids.tabulate(parts, "period_years", periods, lambda X, p: model.return_level(X, p, **options))
         section.text = [
             f"The table has the overall levels, with x varying as it did in the data, and their {intervals}. Under a "
@@ -90,37 +103,40 @@ def return_sections(model: Model, parts: list[Slice], args: Namespace, year: Yea
         section.files["conditional_return_levels.csv"] = conditional.to_frame(parts)
         section.caption = "Overall levels, for the whole record:"
     years = [period for period in periods if period > 1]
-    return [section, *([_event_section(model, years, args, year)] if years and _has_events(args, year) else [])]
+    return [section, *([_event_section(model, years, args)] if years and _has_events(model, args) else [])]
 
 
-def _event_section(model: Model, periods: list[float], args: Namespace, year: Year) -> Section:
+def _event_section(model: Model, periods: list[float], args: Namespace) -> Section:
     try:
-        table = _overall_levels(model, periods, args, year, True)
+        band = _overall_levels(model, periods, args, True)
     except ValueError as error:
         text = ["The levels of events could not be given. " + for_command_line(error)]
         return Section("Events", text, printed=text)
-    heading = f"Events of {fitted_model(model).response.name}, with {_intervals(args, not args.terms)}"
-    printed, facts = [heading, *_level_lines(table), _EVENTS], {"event_levels": table.to_dict("records")}
-    return Section("Events", [_EVENTS], None, table, {"event_levels.csv": table}, printed, facts, heading + ":")
+    table, text = _table(band, "period_years", periods), [_basis(band), _EVENTS]
+    heading = f"Events of {fitted_model(model).response.name}, with {_intervals(args, _method(args, True))}"
+    printed, facts = [heading, *_level_lines(table), *text], {"event_levels": table.to_dict("records")}
+    return Section("Events", text, None, table, {"event_levels.csv": table}, printed, facts, heading + ":")
 
 
-def period_section(model: Model, parts: list[Slice], args: Namespace, year: Year) -> Section:
+def period_section(model: Model, parts: list[Slice], args: Namespace) -> Section:
     values, name = sorted(set(args.period_of)), fitted_model(model).response.name
-    options: dict[str, Any] = {
-        "per_year": year.per_year,
-        "confidence": args.confidence,
-        "events": _has_events(args, year),
-    }
-    table = _table(model.overall_return_period(values, dates=year.dates, **options), "value", values)
+    options: dict[str, Any] = {"per_year": args.per_year, "confidence": args.confidence}
+    options["events"], text = _has_events(model, args), [_PERIODS]
+    try:
+        band = model.overall_return_period(values, **options)
+    except ValueError as error:
+        # If the events were not the cause, the same error comes again.
+        band = model.overall_return_period(values, **(options := options | {"events": False}))
+        text.append("The periods of events could not be given. " + for_command_line(error))
+    table = _table(band, "value", values)
     counted = "events" if options["events"] or args.method == "maxima" else "single observations"
     heading = f"Return periods of {name} in years{', over all x' * bool(parts)}, counting {counted}"
-    heading += f", with {_intervals(args, False)}"
+    heading += f", with {_intervals(args, 'plugin')}"
     lines = [f"  {v:>8,.6g}  {e:,.4g}  ({low:,.4g} to {high:,.4g})" for v, e, low, high in table.to_numpy()]
-    text = (
-        "The mean time between exceedances of each value. An infinite limit means that the tail may stop short of it."
-    )
-    section = Section("Return periods", [text], None, table, {"return_periods.csv": table}, [heading, *lines])
-    section.facts, section.caption = {"return_periods": table.to_dict("records")}, heading + ":"
+    text.append(_basis(band))
+    section = Section("Return periods", text, None, table, {"return_periods.csv": table}, [heading, *lines, *text[1:]])
+    section.facts = {"record": for_command_line(band.rests_on or ""), "return_periods": table.to_dict("records")}
+    section.caption = heading + ":"
     if parts:
         conditional = grids.tabulate(parts, "value", values, lambda X, v: model.return_period(X, v, **options))
         section.figure = figure_along(

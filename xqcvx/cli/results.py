@@ -14,7 +14,6 @@ from xqcvx._messages import for_command_line
 from xqcvx._types import Array
 from xqcvx.cli import grids
 from xqcvx.cli.grids import Answer, Slice
-from xqcvx.cli.year import Year
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.fitted.bands import BandOptions
@@ -173,7 +172,7 @@ def figure_along(parts: list[Slice], answer: Answer, y: str, name: str, confiden
     return png(figure)
 
 
-def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace, year: Year) -> Section:
+def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace) -> Section:
     text = (
         "If the tail model is right, the excesses follow the line of the QQ plot, the index is level within its "
         "intervals, the observed return levels follow the curve, and the share of exceedances stays within its "
@@ -183,9 +182,7 @@ def diagnostics_section(model: ExtrapolatingEstimator[Any], args: Namespace, yea
         text = text.replace("excesses", "blocks").replace(
             "the index is level within its intervals", "the residuals follow the Gumbel curve"
         )
-    figure = model.plot_diagnostics(
-        confidence=args.confidence, per_year=year.per_year, dates=year.dates, figure=Figure()
-    )
+    figure = model.plot_diagnostics(confidence=args.confidence, per_year=args.per_year, figure=Figure())
     return Section("Diagnostics", [text], png(figure))
 
 

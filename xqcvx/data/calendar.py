@@ -1,87 +1,74 @@
-"""What the dates of a record say about how many observations make a year, and in which seasons."""
+"""What the dates of one series show: its time step, its season, and how many of its steps have a value."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.stats import rankdata
 
-from xqcvx._messages import PER_YEAR
 from xqcvx._runtime import cached_property
 from xqcvx._types import Array
-from xqcvx.data.columns import Table
-from xqcvx.data.schema import Covariate
-from xqcvx.exceptions import DataWarning, warn
 
 YEAR = 365.2425
 PER_YEAR_TOLERANCE = 0.05
+# If rows were left out for their values, the inferred number is too high by one over the share that remains.
+LEAST_FILLED, WELL_FILLED = 2 / 3, 0.85
+MOST_REPEATS = 0.02  # the share of rows that may repeat a date by accident, as when summer time ends
 _MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _MONTH_STARTS = np.cumsum(_MONTH_LENGTHS) - _MONTH_LENGTHS
 _LONGEST_FILLED_GAP = 14  # days of the calendar; a longer gap in every year is a season that is not recorded
 _MONTHLY, _QUARTERLY = 25, 45  # days; longer steps are at least these
-# If rows were left out for their values, the inferred number is too high by one over the share that remains.
-_LEAST_FILLED, WELL_FILLED = 2 / 3, 0.85
 _RUN = 24  # steps that must agree to be a time step of their own
+_MOST_DRIFT = 3.5  # days by which a long step may vary, as months do
+_FEWEST_SEASONS = 1.8  # a shorter record cannot show that the same part of the year is missing every year
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """The rows' local times, in days since 1970.
+    """The local times of a series' rows, in days since 1970 and in any order, and if known their `values`.
 
-    A season, a weekday or an hour that is never recorded is not part of the record's year.
+    Only rows that have a value belong here, so a blank row and an absent one are the same. A season, a weekday or an
+    hour that is never recorded is not part of the record's year.
     """
 
     days: Array
-
-    @classmethod
-    def of(cls, dates: Any, used: Any = slice(None)) -> "Calendar":
-        column = Table(dates).read(0, "dates")
-        if column.kind != "date":
-            raise ValueError("dates must hold dates, not numbers or text; convert it with pd.to_datetime.")
-        return cls(Covariate.of("dates", 0, column).encode(column)[used])
+    values: Array | None = None
 
     @cached_property
-    def obstacle(self) -> str | None:
-        """Why the dates cannot tell how many observations make a year."""
-        steps = np.diff(np.sort(self.days))
-        usual = np.quantile(steps, 0.25) if len(steps) else 0.0
-        if usual == 0 or np.mean(steps == 0) > 0.02:
-            return "the dates repeat or are irregular"
-        if other := self._other_step:
-            shorter, longer = sorted([other, self.step])
-            return f"the time step changes, between {_duration(shorter)} and {_duration(longer)}"
-        if np.mean(np.abs(steps - usual) <= 0.2 * usual) < 0.4 or np.mean(steps < 0.5 * usual) > 0.04:
-            return "the dates repeat or are irregular"
-        return self._gaps_in_words if self.share_filled < _LEAST_FILLED else None
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether the dates keep a step, but fill too few to tell missing rows from those left out."""
-        return self.obstacle is not None and self.obstacle.startswith("the rows fill")
-
-    @property
-    def keeps_a_step(self) -> bool:
-        return self.obstacle is None or self.is_sparse
-
-    @property
-    def _gaps_in_words(self) -> str:
-        return (
-            f"the rows fill only {self.share_filled:.0%} of the record's time steps. If the others were left out for "
-            f"their values, as in a list of high days, a year has about {self.share_filled * self.per_year:.4g} "
-            f"observations; if they are missing by chance, {self.per_year:.4g}"
-        )
+    def _distinct(self) -> Array:
+        return np.unique(self.days)
 
     @cached_property
     def _steps(self) -> Array:
-        return np.diff(np.unique(self.days))
+        return np.diff(self._distinct)
+
+    @property
+    def repeats_dates(self) -> bool:
+        return len(self._distinct) < (1 - MOST_REPEATS) * len(self.days)
 
     @cached_property
     def step(self) -> float:
-        """In days."""
+        """The usual time from one row to the next, in days."""
         usual = np.quantile(self._steps, 0.25, method="lower")
-        return float(np.mean(self._steps[np.abs(self._steps - usual) <= 0.2 * usual]))
+        return float(np.mean(self._steps[np.abs(self._steps - usual) < 0.45 * usual]))
 
     @cached_property
-    def _other_step(self) -> float | None:
+    def irregularity(self) -> str | None:
+        """Why the dates keep no one time step, or None if they do."""
+        if self.repeats_dates:
+            return "the dates repeat"
+        if len(self._steps) < 2:
+            return "there are too few dates"
+        if self.other_step:
+            shorter, longer = sorted([self.other_step, self.step])
+            return f"the time step changes, between {duration(shorter)} and {duration(longer)}"
+        # Events have a commonest spacing too. Only a regular series also keeps its gaps to multiples of the step.
+        multiples = np.round(self._steps / self.step)
+        on_grid = (np.abs(self._steps - multiples * self.step) <= min(0.2 * self.step, _MOST_DRIFT)) & (multiples > 0)
+        is_regular = on_grid[multiples <= 5].mean() >= 0.85 and np.mean(on_grid & (multiples == 1)) >= 0.4
+        return None if is_regular and np.mean(multiples == 0) <= 0.04 else "the dates are irregular"
+
+    @cached_property
+    def other_step(self) -> float | None:
         """The step of any stretches that keep another, if they hold much of the time or of the rows."""
         runs = self._steps[: len(self._steps) // _RUN * _RUN].reshape(-1, _RUN)
         if len(runs) == 0:
@@ -93,24 +80,31 @@ class Calendar:
         return float(np.median(middle[other])) if is_much else None
 
     @cached_property
-    def _dates(self) -> tuple[Array, Array]:
-        """Each row's month from 0, and its day in a year of 365."""
+    def _dates(self) -> tuple[Array, Array, Array]:
+        """Each row's month since 1970, its month of the year from 0, and its day in a year of 365."""
         days = np.datetime64("1970-01-01") + np.floor(self.days).astype("timedelta64[D]")
         months = days.astype("datetime64[M]")
         month = months.astype(int) % 12
-        return month, _MONTH_STARTS[month] + np.minimum((days - months).astype(int), _MONTH_LENGTHS[month] - 1)
+        day_of_year = _MONTH_STARTS[month] + np.minimum((days - months).astype(int), _MONTH_LENGTHS[month] - 1)
+        return months.astype(int), month, day_of_year
+
+    @cached_property
+    def _follows_months(self) -> bool:
+        """Whether the step is a month or several. A step of four weeks puts two rows in one month each year."""
+        return self.step > _MONTHLY and len(np.unique(self._dates[0])) >= (1 - MOST_REPEATS) * len(self._distinct)
 
     @cached_property
     def _season(self) -> Array:
-        """For each day of the year, whether it is in the recorded season."""
-        month, day_of_year = self._dates
-        if self.step > _MONTHLY:
+        """For each day of the year, 1 if it is in the recorded season and else 0. The leap day adds its share."""
+        _, month, day_of_year = self._dates
+        if self._follows_months:
             return np.repeat(np.isin(np.arange(12), month) | (self.step > _QUARTERLY), _MONTH_LENGTHS) * 1.0
         seen, season = np.unique(day_of_year), np.zeros(365)
-        for day, gap in zip(seen, np.diff(seen, append=seen[0] + 365), strict=True):
-            filled = gap if gap <= max(_LONGEST_FILLED_GAP, 2 * self.step) else max(int(self.step), 1)
+        gaps = np.diff(seen, append=seen[0] + 365)
+        for day, gap in zip(seen, gaps, strict=True):
+            filled = gap if gap <= max(_LONGEST_FILLED_GAP, 2 * self.step) else int(np.median(gaps))
             season[(day + np.arange(filled)) % 365] = 1.0
-        season[58] *= 1 + YEAR - 365  # the leap day
+        season[58] *= 1 + YEAR - 365
         return season
 
     @cached_property
@@ -127,55 +121,102 @@ class Calendar:
         return 1.0
 
     @property
+    def season_length(self) -> float:
+        """The days of a year that are in the recorded season."""
+        return float(self._season.sum())
+
+    @property
     def is_seasonal(self) -> bool:
-        return bool(self.per_year * self.step / self._share_of_week < 330)
+        return self.season_length < 330
 
     @cached_property
     def per_year(self) -> float:
         """The observations in a year without gaps."""
-        if self.step > _MONTHLY:
-            return float(min(YEAR / self.step, len(np.unique(self._dates[0]))))
-        return float(self._season.sum() / self.step * self._share_of_week)
+        if not self._follows_months:
+            return self.season_length / self.step * self._share_of_week
+        count = min(YEAR / self.step, len(np.unique(self._dates[1])))
+        return float(round(count) if abs(count - round(count)) < 0.01 * count else count)
+
+    @property
+    def fewest_in_year(self) -> int:
+        """The observations in the shortest year without gaps: one of 52 weeks, say, or one with no leap day."""
+        if self._follows_months:
+            return max(int(self.per_year), 1)
+        # A year can hold one weekend more than the average, and a local clock skips an hour each spring.
+        days = np.floor(self.season_length) - 2 * (self._share_of_week < 1) - (self.step < 0.05) / 24
+        return max(int(days / self.step * self._share_of_week + 0.01), 1)
 
     @cached_property
-    def share_filled(self) -> float:
-        """The share of the time steps that have a row. Whole years, and the longest gap, are taken as outages."""
-        if self.per_year < 2:
-            return 1.0
-        years, into_year = np.divmod(np.unique(self.days), YEAR)
-        elapsed = np.append(0.0, np.cumsum(self._season)) / self._season.sum()
-        gaps = np.diff(years + np.interp(into_year, np.linspace(0, YEAR, 366), elapsed)) % 1
-        return min((len(gaps) - 1) / max((gaps.sum() - gaps.max()) * self.per_year, 1e-9), 1.0)
+    def months(self) -> tuple[Array, Array]:
+        """Each row's month from 0, and the observations that each month has in a year without gaps."""
+        days = np.add.reduceat(self._season, _MONTH_STARTS)
+        shares = (days > 0) * 1.0 if self._follows_months else days
+        return self._dates[1], self.per_year * shares / shares.sum()
+
+    @property
+    def has_monthly_detail(self) -> bool:
+        """Whether the step is short enough for every month of the season to have rows."""
+        return self.step <= _QUARTERLY
 
     @property
     def weights(self) -> Array:
         """Row weights that undo uneven gaps between the months."""
-        month = self._dates[0]
-        if self.step > _QUARTERLY:
-            return np.ones(len(month))
-        days_in_month = np.ones(12) if self.step > _MONTHLY else np.add.reduceat(self._season, _MONTH_STARTS)
-        return days_in_month[month] / np.bincount(month)[month]
+        month, expected = self.months
+        return expected[month] / np.bincount(month)[month] if self.has_monthly_detail else np.ones(len(month))
 
-    def check_step(self) -> None:
-        """Whatever number is given, rows at a finer step count for too much of the year."""
-        if self.obstacle and self.obstacle.startswith("the time step"):
-            warn(
-                f"In this record {self.obstacle}, so no one number of observations a year fits it, and the finely "
-                "recorded times count for too much. Bring the record to one step.",
-                DataWarning,
-            )
+    @cached_property
+    def share_filled(self) -> float:
+        """The share of the time steps that have a row, not counting outages.
 
-    def inferred_per_year(self) -> float:
-        """`per_year`, if the record supports it."""
-        if self.obstacle:
-            raise ValueError(PER_YEAR + f" is needed, as {self.obstacle}. Give the number of observations in a year.")
-        if self.share_filled < WELL_FILLED:
-            message = f"The number of observations in a year is in doubt: {self._gaps_in_words}, which was used. "
-            warn(message + "Pass " + PER_YEAR + " to settle it.", DataWarning)
-        return self.per_year
+        Whole years and the longest gap are always outages. Other long gaps are too, if the rest is well filled, they
+        do not keep to one season, and the values beside them are ordinary ones.
+        """
+        if self.per_year < 2:
+            return 1.0
+        years, into_year = np.divmod(self._distinct, YEAR)
+        elapsed = np.append(0.0, np.cumsum(self._season)) / self.season_length
+        gaps = np.diff(years + np.interp(into_year, np.linspace(0, YEAR, 366), elapsed)) % 1
+
+        def without(outages: Array) -> float:
+            return min(np.count_nonzero(~outages) / max(gaps[~outages].sum() * self.per_year, 1e-9), 1.0)
+
+        share = without(np.arange(len(gaps)) == gaps.argmax())
+        is_long = gaps * self.season_length > max(_LONGEST_FILLED_GAP, 4 * self.step)
+        if share < WELL_FILLED <= without(is_long) and self._has_ordinary_values_beside(is_long):
+            month, expected = self.months
+            years_seen = np.bincount(month, minlength=12)[expected > 0] / expected[expected > 0]
+            share = max(share, min(without(is_long), years_seen.mean() / np.quantile(years_seen, 0.75)))
+        return float(share)
+
+    def _has_ordinary_values_beside(self, gaps: Array) -> bool:
+        """In a list of high days, the rows next to a gap are the lowest in the list. An outage has no such sign."""
+        if self.values is None:
+            return False
+        ranks = (rankdata(self.values) / len(self.values))[np.unique(self.days, return_index=True)[1]]
+        return all(abs(side[gaps].mean() - 0.5) < 0.25 for side in (ranks[:-1], ranks[1:]))
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the dates keep a step, but fill too few to tell missing rows from those left out for their values."""
+        return not self.irregularity and self.share_filled < LEAST_FILLED
+
+    @property
+    def is_too_short(self) -> bool:
+        """Whether part of the year has no rows, and the record is too short to show that this is so every year."""
+        return self.is_seasonal and len(self._distinct) < _FEWEST_SEASONS * self.per_year and self._years_spanned < 2
+
+    @property
+    def _years_spanned(self) -> float:
+        return float(np.ptp(self._distinct) / YEAR)
+
+    @property
+    def has_few_times_of_day(self) -> bool:
+        """Whether a day has a few rows close together, as when stations are read once a day at different hours."""
+        return self.step < 0.2 and self._share_of_week / self.step < 5.5 and self._share_of_week < 0.7
 
 
-def _duration(days: float) -> str:
+def duration(days: float) -> str:
+    """Return a length of time in words, in the largest unit that fits."""
     for unit, count in (("day", days), ("hour", 24 * days), ("minute", 1440 * days)):
         if count >= 0.999:
             return f"{count:.3g} {unit}{'s' * (f'{count:.3g}' != '1')}"

@@ -27,6 +27,13 @@ def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """Return a truth value as Python's own. NumPy's are accepted, and so are 0, 1 and None."""
+    if value is None or (isinstance(value, np.bool_ | np.integer | int) and value in (0, 1)):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
 def check_count(value: Any, name: str, least: int) -> int:
     if isinstance(value, int | np.integer) and value >= least:
         return int(value)

@@ -95,6 +95,8 @@ def _classify(column: Any, what: str) -> Column:
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, pd.DatetimeTZDtype):
         return _zoned(pd.DatetimeIndex(column), what)
+    if isinstance(dtype, pd.PeriodDtype):
+        return _periods(pd.PeriodIndex(column), what)
     values = unmasked(column)
     if zone := getattr(dtype, "time_zone", None):  # polars hands over UTC
         return _zoned(pd.DatetimeIndex(values, tz="UTC").tz_convert(zone), what)
@@ -109,6 +111,8 @@ def _classify(column: Any, what: str) -> Column:
         types = set(map(type, values))
         if all(issubclass(kind, datetime.date | np.datetime64) for kind in types):
             return Column("date", object_times(values, what))
+        if types == {pd.Period}:
+            return _periods(pd.PeriodIndex([period.asfreq("us", "start") for period in values]), what)
         if all(issubclass(kind, str | bool | np.bool_) for kind in types):
             return Column("label", values)
         if all(issubclass(kind, datetime.timedelta) for kind in types):
@@ -129,6 +133,12 @@ def _classify(column: Any, what: str) -> Column:
 def _zoned(index: pd.DatetimeIndex, what: str) -> Column:
     refuse_missing(index.isna(), what, "missing (NaT)")
     return Column("date", zoned_times(index))
+
+
+def _periods(index: pd.PeriodIndex, what: str) -> Column:
+    """A period stands for its first moment."""
+    refuse_missing(index.isna(), what, "missing (NaT)")
+    return Column("date", Times(index.asfreq("us", "start").asi8.astype("datetime64[us]")))
 
 
 def as_text(values: Array) -> Array:

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from xqcvx._messages import Note
 from xqcvx._types import Array
 from xqcvx.basis.design import INTERCEPT, Design, build_design
 from xqcvx.basis.term import Term
 from xqcvx.data.arrays import index_mismatch, unmasked
-from xqcvx.data.calendar import Calendar
 from xqcvx.data.columns import Table
+from xqcvx.data.description import Timing
 from xqcvx.data.groups import read_groups
 from xqcvx.data.layout import lay_out
 from xqcvx.data.places import find_places, place_notes
+from xqcvx.data.record import Record
 from xqcvx.data.response import Response, read_response, read_weights
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Schema
@@ -27,7 +27,7 @@ MAX_ROWS = 20_000_000
 
 @dataclass(frozen=True)
 class Training:
-    """`terms` has the request behind each block. `calendar` holds the rows' dates, if a covariate is a date.
+    """`terms` has the request behind each block. `record` describes the rows in time.
 
     The terms were `searched` for, pairs included, or else given.
     """
@@ -36,7 +36,7 @@ class Training:
     schema: Schema
     response: Response
     sample: Sample
-    calendar: Calendar | None
+    record: Record
     notes: tuple[Note, ...]
     searched: bool = False
 
@@ -59,10 +59,7 @@ class Training:
 
 @dataclass(frozen=True)
 class Records:
-    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`.
-
-    With no covariate, the `dates` are y's index if that holds any.
-    """
+    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`."""
 
     table: Table
     used: Any
@@ -71,7 +68,7 @@ class Records:
     groups: Array | None
     response: Response
     notes: tuple[Note, ...]
-    dates: Any = None
+    timing: Timing
 
     @classmethod
     def of(
@@ -88,12 +85,22 @@ class Records:
         notes = [Note(DataWarning, mismatch)] if mismatch else []
         codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
         response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
-        index, standard = getattr(y, "index", None), (response.to_standard(values), weights / response.mean_weight)
-        dates = index if table.is_blank and isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
-        return cls(table, used, *standard, codes, response, tuple(notes), dates)
+        standard = response.to_standard(values), weights / response.mean_weight
+        return cls(table, used, *standard, codes, response, tuple(notes), Timing.of(X, y, groups, used))
 
-    def training(self, terms: Sequence[Term], defaults: Term, warp: bool = False) -> Training:
-        """`defaults` carries the estimator's spline settings. With `warp`, skewed covariates may be spread out."""
+    def training(
+        self,
+        terms: Sequence[Term],
+        defaults: Term,
+        warp: bool = False,
+        blocks_a_year: float | None = None,
+        record: Record | None = None,
+    ) -> Training:
+        """Lay the terms out on the rows, and describe the rows in time unless their `record` is known already.
+
+        `defaults` carries the estimator's spline settings. With `warp`, skewed covariates may be spread out. With
+        `blocks_a_year`, the rows are block maxima.
+        """
         table = self.table
         layout = lay_out(table, self.used, terms, defaults, self.response.is_mirrored, warp)
         points = np.hstack(layout.points)
@@ -106,11 +113,12 @@ class Records:
         n_columns = 0 if table.is_blank else len(table.columns)
         schema = Schema(tuple(table.names) if table.names else None, n_columns, tuple(layout.covariates))
         notes += () if places is None else tuple(place_notes(places, self.groups))
-        dates = next((table.columns[c.position] for c in schema.covariates if c.kind == "date"), self.dates)
-        calendar = None if dates is None else Calendar.of(dates, self.used)
-        return Training(tuple(layout.terms), schema, self.response, sample, calendar, notes)
+        if record is None:
+            record, doubts = self.timing.describe(table, self.used, schema, sample, blocks_a_year)
+            notes += tuple(doubts)
+        return Training(tuple(layout.terms), schema, self.response, sample, record, notes)
 
     def reconsidered(self, first: Training, terms: Sequence[Term], defaults: Term, searched: bool) -> Training:
         """With the terms that a look at `first` chose. What that had to drop is still reported."""
-        second = first if tuple(terms) == first.terms else self.training(terms, defaults, warp=True)
+        second = first if tuple(terms) == first.terms else self.training(terms, defaults, True, record=first.record)
         return replace(second, notes=tuple(dict.fromkeys((*first.notes, *second.notes))), searched=searched)

@@ -18,7 +18,7 @@ from xqcvx._runtime import GLOBAL_STATE, single_threaded
 from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
-from xqcvx.data.checks import check_choice, check_count, check_jobs, check_level
+from xqcvx.data.checks import check_count, check_flag, check_jobs, check_level
 from xqcvx.data.response import read_response, read_weights
 from xqcvx.data.training import Records, Training
 from xqcvx.exceptions import warn
@@ -402,8 +402,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
             and its summary. Whatever refits or averages over the rows then raises a ValueError that says so: the
             bootstrap, direct fits at other levels, partial effects, overall return levels, diagnostics, `to_cvxpy`.
         """
-        check_choice(data, "data", (True, False))
-        storage.save(self._model, self.get_params(deep=False), path, data)
+        storage.save(self._model, self.get_params(deep=False), path, check_flag(data, "data"))
 
 
 def fitted_model(estimator: SplineEstimator[FitType]) -> FittedModel[FitType]:

@@ -1,19 +1,20 @@
 """MaximaSpline: the generalized extreme value model for block maxima."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xqcvx._messages import Note
+from xqcvx.basis.design import Design
 from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Term, Terms
-from xqcvx.data.checks import check_choice, check_positive
+from xqcvx.data.checks import check_flag, check_positive
 from xqcvx.data.layout import requested_terms
 from xqcvx.data.training import Records, Training
 from xqcvx.estimators.predictive import PredictiveEstimator
 from xqcvx.models.maxima import MaximaFit, MaximaTuning, fit_maxima, fit_notes, refuse_few, refuse_unfit
+from xqcvx.models.tail import MedianLink, candidate_links
 from xqcvx.smoothing.tuning import SmoothingTuning
 
 
@@ -42,6 +43,10 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
         plain maximum likelihood, penalised only for a spline's roughness.
     per_year : float, default 1
         The blocks in a year, such as 12 for monthly maxima.
+    transform : {"auto", "log", None}, default "auto"
+        With "log" the location's terms multiply the location and the scale. "auto" chooses that if y is never negative,
+        the scale has the location's terms, and the fit is clearly better. With either, the answers for a y that is
+        never negative are not either. With None the terms add, and answers may pass zero.
     n_segments : int, default 12
         The segments of each spline.
     knots : {"auto", "uniform", "quantile"} or array-like, default "auto"
@@ -82,6 +87,7 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
         index: Any = "constant",
         prior: bool = True,
         per_year: float = 1,
+        transform: str | None = "auto",
         n_segments: int = 12,
         knots: Any = "auto",
         degree: int = 3,
@@ -94,6 +100,7 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
         self.index = index
         self.prior = prior
         self.per_year = per_year
+        self.transform = transform
         self.n_segments = n_segments
         self.knots = knots
         self.degree = degree
@@ -104,7 +111,8 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
         for name, value in (("scale", self.scale), ("index", self.index)):
             if not isinstance(value, Term | Terms) and not (isinstance(value, str) and value in ("smooth", "constant")):
                 raise ValueError(f"{name} must be 'smooth', 'constant' or a sum of terms, not {value!r}.")
-        check_choice(self.prior, "prior", (True, False, np.True_, np.False_))
+        check_flag(self.prior, "prior")
+        self._checked_transform()
         check_positive(self.per_year, "per_year")
 
     def _check_rows(self, count: int) -> None:
@@ -116,8 +124,9 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
             location * (value == "smooth") if isinstance(value, str) else requested_terms(records.table, value)
             for value in (self.scale, self.index)
         )
-        training = records.training(list(dict.fromkeys([*location, *scale, *index])), defaults, warp=True)
-        refuse_unfit(training, self.per_year)
+        terms = list(dict.fromkeys([*location, *scale, *index]))
+        training = records.training(terms, defaults, warp=True, blocks_a_year=float(self.per_year))
+        refuse_unfit(training)
         sample, tuning, smoothing, unit = (
             training.sample,
             MaximaTuning(),
@@ -129,10 +138,19 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
             training.design_of(scale).smoothest(tuning.scale_dimension),
             training.design_of(index).smoothest(tuning.index_dimension),
         )
-        estimate = fit_maxima(sample, designs, self._rule(training).lams * unit, bool(self.prior), smoothing, tuning)
-        fit = MaximaFit(sample, estimate, bool(self.prior), float(self.per_year), unit, smoothing, tuning)
-        # The dates of maxima say nothing of how many blocks make a year.
-        return replace(training, calendar=None), fit, list(fit_notes(fit))
+        links, prior = self._links(training, designs), bool(self.prior)
+        estimate = fit_maxima(sample, designs, links, self._rule(training).lams * unit, prior, smoothing, tuning)
+        limits = training.limits if self._checked_transform() else (-np.inf, np.inf)
+        fit = MaximaFit(sample, estimate, prior, float(self.per_year), unit, smoothing, tuning, limits)
+        return training, fit, list(fit_notes(fit, records.response, records.response.tail(self.quantile)))
+
+    def _links(self, training: Training, designs: tuple[Design, ...]) -> list[MedianLink]:
+        """Return the links to try. A scale that the user has set, and the textbook's model, stay as they were asked."""
+        transform, (location, scale, _) = self._checked_transform(), designs
+        is_free = location.size > 1 and set(location.owner) <= set(scale.owner)
+        if transform == "auto" and not (is_free and (self.prior or location.penalties.any())):
+            transform = None
+        return candidate_links(training, training.sample, transform)
 
     @property
     def log_likelihood_(self) -> float:

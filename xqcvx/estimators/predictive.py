@@ -1,13 +1,42 @@
-"""What the estimators of a whole distribution add: levels for new observations."""
+"""What the estimators of a whole distribution add: a choice of link, and levels for new observations."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from xqcvx._types import Array
+from xqcvx.data.checks import check_choice
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator, TailType
 
 
 class PredictiveEstimator(ExtrapolatingEstimator[TailType]):
+    # scikit-learn takes anything with an attribute of this name for a transformer, so the argument is write-only.
+    transform = property(
+        None,
+        lambda self, value: setattr(self, "_transform", value),
+        doc="The argument of this name. Read it with `get_params`.",
+    )
+    _transform: str | None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            It has no effect, as none of them is an estimator.
+
+        Returns
+        -------
+        dict
+            Their values, by name.
+        """
+        return {name: getattr(self, "_transform" if name == "transform" else name) for name in self._get_param_names()}
+
+    def _checked_transform(self) -> str | None:
+        """Return "auto", "log" or None."""
+        check_choice(self._transform, "transform", ("auto", "log", None, "none", False))
+        return None if self._transform in (None, "none", False) else self._transform
+
     def predict(self, X: Any, *, predictive: bool = False) -> Array:
         """Estimate the quantile at each row.
 

@@ -118,34 +118,11 @@ class TailSpline(PredictiveEstimator[TailFit]):
         self.solver = solver
         self.n_jobs = n_jobs
 
-    # scikit-learn takes anything with an attribute of this name for a transformer, so the argument is write-only.
-    transform = property(
-        None,
-        lambda self, value: setattr(self, "_transform", value),
-        doc="The argument of this name. Read it with `get_params`.",
-    )
-    _transform: str | None
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Give the constructor's arguments.
-
-        Parameters
-        ----------
-        deep : bool, default True
-            It has no effect, as none of them is an estimator.
-
-        Returns
-        -------
-        dict
-            Their values, by name.
-        """
-        return {name: getattr(self, "_transform" if name == "transform" else name) for name in self._get_param_names()}
-
     def _check_settings(self) -> None:
         check_choice(self.index, "index", ("smooth", "constant"))
         check_choice(self.solver, "solver", ("auto", "clarabel"))
         check_choice(self.interactions, "interactions", ("auto", *_OFF))
-        check_choice(self._transform, "transform", ("auto", "log", *_OFF))
+        self._checked_transform()
         self._tails()
 
     def _tails(self) -> list[float] | None:
@@ -164,7 +141,7 @@ class TailSpline(PredictiveEstimator[TailFit]):
         terms = requested_terms(records.table, self.terms)
         training = records.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
         refuse_unfit(training.sample)
-        transform, pairs = None if self._transform in _OFF else self._transform, self.interactions not in _OFF
+        transform, pairs = self._checked_transform(), self.interactions not in _OFF
         with working("choosing terms"):
             structure = choose_structure(training, transform, pairs, SearchTuning())
         chosen = training.terms if self.terms == Terms(()) else structure.terms

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from xqcvx.data.checks import check_choice, check_count, check_level, check_rand
 from xqcvx.exceptions import ApproximationWarning, UndefinedResultWarning, XqcvxWarning, warn
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
+from xqcvx.fitted.tail_functions import AtPoints, TailFunction
 from xqcvx.inference.bands import (
     Limits,
     bootstrap_draws,
@@ -24,8 +24,11 @@ from xqcvx.inference.bands import (
     percentile_limits,
     plug_in_limits,
     pointwise_critical,
+    with_independent_error,
 )
+from xqcvx.inference.clustering import Clusters
 from xqcvx.inference.linearised import Linearised, Target
+from xqcvx.inference.rising import rising_lower_limits
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
 
@@ -46,30 +49,73 @@ class BandOptions:
         check_count(self.n_boot, "n_boot", 10)
 
 
-def band(model: FittedModel[Fit], points: Array, target: Target, options: BandOptions) -> Band:
+def band(
+    model: FittedModel[Fit], points: Array, target: Target, options: BandOptions, clusters: Clusters | None = None
+) -> Band:
+    """Return the band of a quantile, a shortfall or the index at some points. `clusters` are as in `tail_limits`."""
     distinct, position = distinct_rows(points)
     # Points outside the range take a slower route, so they go together.
     order = np.argsort((model.design.clamp(distinct) != distinct).any(axis=1), kind="stable")
     distinct, position = distinct[order], np.argsort(order)[position]
-
-    def expand(rows: Array, target: Target = target) -> Linearised:
-        if options.method == "printed":
-            return model.fit.printed_expansion(distinct[rows], target, model.response)
-        return model.fit.expansion(distinct[rows], replace(target, joint=options.simultaneous))
-
-    found, method = limits(model, len(distinct), expand, lambda fit: fit.values(distinct, target), options)
-    if method == "profile":
-        found = _profiled(model, distinct, target, found, options.confidence)
-    elif method == "plugin" and target.kind == "quantile":
-        # A milder quantile's lower limit holds for this one too. Walk back until they all fall.
-        for tail in model.fit.milder_tails(target.tail):
-            milder, _ = limits(
-                model, len(distinct), partial(expand, target=Target("quantile", tail)), np.asarray, options
-            )
-            if not (milder.lower > found.lower).any():
-                break
-            found = found._replace(lower=np.minimum(np.fmax(found.lower, milder.lower), found.estimate))
+    function, rows = AtPoints(model, distinct, target.kind), np.arange(len(distinct))
+    if target.kind == "index":
+        found, method = _plain_limits(model, function, rows, target.tail, options)
+    else:
+        found, method = tail_limits(model, function, rows, target.tail, options, clusters)
     return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
+
+
+def tail_limits(
+    model: FittedModel[Any],
+    function: TailFunction,
+    rows: Array,
+    tails: Any,
+    options: BandOptions,
+    clusters: Clusters | None = None,
+    needs_lower: bool = True,
+) -> tuple[Limits, str]:
+    """Return the standardised limits of some answers in the units of y, and the method that gave them.
+
+    This is the one path to such an interval. Return levels ask it for their tail probability, and probabilities and
+    periods invert it. If the tail probabilities were worked out from `clusters`, the error of the clusters' size is
+    added. The lower limits are kept from falling as the level rises, unless the caller does not need them.
+    """
+
+    def widened(rows: Array, tails: Any) -> tuple[Limits, str]:
+        found, method = _plain_limits(model, function, rows, tails, options)
+        if clusters and clusters.error:
+            critical = pointwise_critical(options.confidence)
+            with single_threaded():
+                rarer = function.values(model.fit, rows, tails * np.exp(-critical * clusters.at(tails)[1]))
+            found = with_independent_error(found, rarer - found.estimate, critical)
+        return found, method
+
+    def lower_at(some: Array, others: Array) -> Array:
+        if options.simultaneous:  # its width depends on all the rows, which then share one tail probability
+            return widened(rows, others[0])[0].lower[some]
+        return widened(rows[some], others)[0].lower
+
+    found, method = widened(rows, tails)
+    if needs_lower and method == "plugin" and model.fit.lower_limits_can_fall:
+        lower = rising_lower_limits(lower_at, found.lower, np.broadcast_to(tails, len(rows)))
+        found = found._replace(lower=np.minimum(lower, found.estimate))
+    return found, method
+
+
+def _plain_limits(
+    model: FittedModel[Any], function: TailFunction, rows: Array, tails: Any, options: BandOptions
+) -> tuple[Limits, str]:
+    """Return the limits that the method itself gives."""
+
+    def expand(part: Array) -> Linearised:
+        own = tails[part] if np.ndim(tails) else tails
+        return function.expansion(rows[part], own, options.method, options.simultaneous)
+
+    found, method = limits(model, len(rows), expand, lambda fit: function.values(fit, rows, tails), options)
+    if method == "profile":
+        assert isinstance(function, AtPoints)
+        found = _profiled(model, function.points[rows], Target(function.kind, tails), found, options.confidence)
+    return found, method
 
 
 def _profiled(model: FittedModel[Fit], points: Array, target: Target, plug_in: Limits, confidence: float) -> Limits:
@@ -128,7 +174,7 @@ def user_band(model: FittedModel[Fit], found: Limits, options: BandOptions, meth
     model.explain_undefined(np.where(np.isfinite(estimate), std_error, estimate))
     if of_y:
         response, bounds = model.response, model.fit.bounds
-        model.check_sign(np.clip(estimate, *bounds))
+        model.check_sign(np.clip(estimate, *bounds), upper)
         estimate, lower, upper = (response.to_user(np.clip(values, *bounds)) for values in (estimate, lower, upper))
         lower, upper = (upper, lower) if response.is_mirrored else (lower, upper)
         bias, std_error = bias * response.scale, std_error * abs(response.scale)
@@ -165,15 +211,12 @@ def shortfall(
             options,
         )
         unbounded |= found.upper >= 1
-    if not unbounded.any():
-        return result
-    if np.isfinite(result.std_error[unbounded]).all():
+    if unbounded.any() and np.isfinite(result.std_error[unbounded]).all():
         message = f"At {unbounded.mean():.0%} of x the tail index may be 1 or more, so the interval is unbounded."
         warn(message, UndefinedResultWarning)
     # The shortfall lies beyond the quantile, so that band's near limit holds for it too.
     inner = band(model, points, replace(target, kind="quantile"), options)
     if model.response.is_mirrored:
-        return replace(
-            result, lower=np.where(unbounded, -np.inf, result.lower), upper=np.fmin(result.upper, inner.upper)
-        )
+        far = model.response.to_user(np.array(model.fit.bounds[1]))
+        return replace(result, lower=np.where(unbounded, far, result.lower), upper=np.fmin(result.upper, inner.upper))
     return replace(result, lower=np.fmax(result.lower, inner.lower), upper=np.where(unbounded, np.inf, result.upper))

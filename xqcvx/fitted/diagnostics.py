@@ -4,7 +4,7 @@ All limits treat the fitted curves as known. The fit has seen the rows, so they 
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,10 @@ from xqcvx.data.sample import Sample
 from xqcvx.data.ties import untie
 from xqcvx.exceptions import SparseTailWarning
 from xqcvx.fitted.bands import BandOptions
-from xqcvx.fitted.probabilities import exceedance_logits
-from xqcvx.fitted.return_levels import conditional_level, overall_quantiles
-from xqcvx.fitted.years import Model, Year, calendar_of, yearly_weights
-from xqcvx.inference.clustering import clustering
+from xqcvx.fitted.model import clustering_in_time
+from xqcvx.fitted.return_levels import overall_quantiles
+from xqcvx.fitted.tail_functions import exceedance_logits
+from xqcvx.fitted.years import Model, Year, record_with, yearly_weights
 from xqcvx.inference.linearised import Target
 
 _MOST_EXCESSES = 5000
@@ -100,10 +100,11 @@ def _dependence(model: Model) -> tuple[Array | None, str]:
     fit = model.fit
     if fit.sample.groups is not None:
         return fit.sample.groups, "Limits allow for dependence within groups."
-    if clustering(fit.sample, fit.exceedances()) is None:
+    if clustering_in_time(fit, model.record) is None:
         return None, "Limits assume independent rows."
     size = max(len(fit.sample) // _BLOCKS, 5)
-    return np.arange(len(fit.sample)) // size, f"Exceedances cluster, so limits use blocks of {size:,} rows."
+    place_in_time = np.argsort(model.record.time_order(len(fit.sample)))
+    return place_in_time // size, f"Exceedances cluster, so limits use blocks of {size:,} rows."
 
 
 def qq(excesses: Excesses, confidence: float = 0.95) -> pd.DataFrame:
@@ -183,11 +184,15 @@ def index_stability(model: Model, confidence: float = 0.95, most: int | None = N
 
 @dataclass(frozen=True)
 class ReturnLevels:
-    """Periods are in years, or in observations if `per_year` is None. `failure` says why `fitted` is empty."""
+    """Periods are in years, or in observations if `per_year` is None. `failure` says why `fitted` is empty.
+
+    `rests_on` says where `per_year` came from.
+    """
 
     fitted: pd.DataFrame
     observed: pd.DataFrame
     per_year: float | None
+    rests_on: str
     failure: str = ""
 
 
@@ -200,12 +205,13 @@ def return_levels(
     method: str = "plugin",
 ) -> ReturnLevels:
     """The overall return level out to a few record lengths or the `longest` period, and the record's own levels."""
-    sample, calendar = model.fit.rows_for("Each diagnostic"), calendar_of(model, dates)
-    in_years = per_year is not None or model.fit.blocks_a_year or (calendar is not None and not calendar.obstacle)
-    count, weights = (
-        Year.of(model, calendar, per_year, False).count if in_years else 1.0,
-        yearly_weights(model, calendar),
+    sample, record = model.fit.rows_for("Each diagnostic"), record_with(model, dates)
+    in_years = per_year is not None or record.per_year is not None
+    year, weights = (
+        Year.of(model, record, per_year, False) if in_years else Year(1.0, ""),
+        yearly_weights(model, record),
     )
+    count = year.count
     largest = min(
         1 - 0.5 / len(sample) if model.fit.blocks_a_year else model.fit.base_tail / 2, _MOST_EXCESSES / len(sample)
     )
@@ -224,10 +230,7 @@ def return_levels(
             # These periods are ours, not the user's.
             warnings.simplefilter("ignore", SparseTailWarning)
             options = BandOptions(confidence, method=method)
-            if model.schema.has_covariates:
-                band = overall_quantiles(model, (1 / (periods * count)).tolist(), weights, options)
-            else:
-                band = conditional_level(replace(model, calendar=None), None, periods, count, False, options)
+            band = overall_quantiles(model, (1 / (periods * count)).tolist(), weights, options)
     except ValueError as error:
-        return ReturnLevels(pd.DataFrame(), observed, count if in_years else None, text_of(error))
-    return ReturnLevels(band.to_frame().assign(period=periods), observed, count if in_years else None)
+        return ReturnLevels(pd.DataFrame(), observed, count if in_years else None, year.rests_on, text_of(error))
+    return ReturnLevels(band.to_frame().assign(period=periods), observed, count if in_years else None, year.rests_on)

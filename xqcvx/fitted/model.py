@@ -15,8 +15,8 @@ from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Levels
 from xqcvx.basis.term import Terms
 from xqcvx.data.arrays import distinct_rows
-from xqcvx.data.calendar import Calendar
 from xqcvx.data.checks import check_level, check_levels
+from xqcvx.data.record import Record
 from xqcvx.data.response import Response
 from xqcvx.data.schema import Schema, unseen_level
 from xqcvx.data.support import Support
@@ -34,7 +34,7 @@ FitType = TypeVar("FitType", bound=Fit, covariant=True)
 
 @dataclass(frozen=True)
 class FittedModel(Generic[FitType]):
-    """`name` is the estimator's, and `calendar` holds the rows' dates if a covariate is one.
+    """`name` is the estimator's, and `record` describes the rows in time.
 
     `terms` are those in use, as a user would write them; they were `searched` for, or else given.
     It is replaced whole, so a failed refit changes nothing. One without its rows keeps its `saved_summary`.
@@ -46,7 +46,7 @@ class FittedModel(Generic[FitType]):
     response: Response
     support: Support
     fit: FitType
-    calendar: Calendar | None
+    record: Record
     warnings: tuple[str, ...]
     terms: Terms
     searched: bool
@@ -101,8 +101,10 @@ class FittedModel(Generic[FitType]):
         if message := self.fit.why_undefined(values):
             warn(message, UndefinedResultWarning)
 
-    def check_sign(self, values: Array) -> None:
-        """An upper quantile below zero, for a response that never is."""
+    def check_sign(self, values: Array, far_limits: Array | None = None) -> None:
+        """Warn of answers that were cut off at zero, or of an upper quantile below zero for a y that never is."""
+        if message := self.fit.why_cut(values, values if far_limits is None else far_limits):
+            warn(message, ExtrapolationWarning)
         zero = self.response.to_standard(0.0)
         if self.level > 0.5 and (values < zero - 0.01).any() and self.support.lowest_response >= zero:
             warn(
@@ -133,6 +135,8 @@ class FittedModel(Generic[FitType]):
         levels, position = np.unique(check_levels(quantiles), return_inverse=True)
         values = np.array([self.quantiles(points, self.target(level), predictive) for level in levels.tolist()])
         self.explain_undefined(values)
+        if message := self.fit.why_cut(values, values):
+            warn(message, ExtrapolationWarning)
         return uncrossed(self.response.to_user(values))[position].T
 
     def tail_index(self, X: Any) -> Array:
@@ -188,14 +192,14 @@ def finish(
     """A fresh fit as a model, and all that its user should be warned of."""
     sample, support = training.sample, Support.of(training.sample, training.schema)
     notes = [*training.notes, *notes, *fit.support_notes(training.response.tail(level), support)]
-    if sample.groups is None and (index := clustering(sample, fit.exceedances())) is not None:
+    if sample.groups is None and (index := clustering_in_time(fit, training.record)) is not None:
         remedy = Message(
             "Pass groups that keep dependent rows together.",
             "Keep dependent rows together with --groups COLUMN or --block ROWS.",
         )
         cause = (
-            f"Exceedances cluster in row order (extremal index {index:.2f}, where 1 means independent), "
-            "so the bands are too narrow and the curve may be too rough. "
+            f"Exceedances cluster in {'row order' if training.record.days is None else 'time'} (extremal index "
+            f"{index:.2f}, where 1 means independent), so the bands are too narrow and the curve may be too rough. "
         )
         notes.append(Note(DependenceWarning, cause + remedy))
     terms = Terms(tuple(term for term, block in zip(training.terms, sample.design.blocks, strict=True) if block.size))
@@ -207,11 +211,17 @@ def finish(
         training.response,
         support,
         fit,
-        training.calendar,
+        training.record,
         warnings,
         terms,
         training.searched,
     ), notes
+
+
+def clustering_in_time(fit: Fit, record: Record) -> float | None:
+    """Return the extremal index if rows that follow one another in time clearly exceed together, and else None."""
+    order = record.time_order(len(fit.sample))
+    return clustering(fit.sample.response[order], fit.sample.points[order], fit.exceedances()[order])
 
 
 def uncrossed(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """The probability of passing a value, found by inverting the quantile curve and its band."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,19 @@ from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers, distinct_rows, warn_of_index_mismatch
 from xqcvx.exceptions import UndefinedResultWarning, warn
-from xqcvx.fitted.bands import BandOptions, about_constraints, limits
+from xqcvx.fitted.bands import BandOptions, about_constraints, limits, tail_limits
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
+from xqcvx.fitted.tail_functions import HAIR, AtPoints, TailFunction
 from xqcvx.inference import bands
+from xqcvx.inference.clustering import Clusters
 from xqcvx.inference.inversion import crossing
-from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.models.base import ExtrapolatingFit
 
-_HAIR = 1e-9  # a value on a point mass is not exceeded by it
+Model = FittedModel[ExtrapolatingFit]
 
 
-def paired(model: FittedModel[ExtrapolatingFit], X: Any, value: Any) -> tuple[Array, Array]:
+def paired(model: Model, X: Any, value: Any) -> tuple[Array, Array]:
     """A point for each value. One row serves any number of values, and one value any number of rows."""
     points = model.points(X)
     values = as_numbers(np.ma.repeat(value, len(points)) if np.ndim(value) == 0 else value, "value")
@@ -33,10 +34,18 @@ def paired(model: FittedModel[ExtrapolatingFit], X: Any, value: Any) -> tuple[Ar
     return np.repeat(points, len(values) // len(points), axis=0), values
 
 
-def exceedance_probability(model: FittedModel[ExtrapolatingFit], X: Any, value: Any, options: BandOptions) -> Band:
+def exceedance_probability(
+    model: Model, X: Any, value: Any, options: BandOptions, clusters: Clusters | None = None
+) -> Band:
     points, values = paired(model, X, value)
     distinct, position = distinct_rows(np.column_stack([points, values]))
-    estimate, low, high, method = _limits(model, distinct[:, :-1], model.response.to_standard(distinct[:, -1]), options)
+    points, edges = distinct[:, :-1], model.fit.unrounded(model.response.to_standard(distinct[:, -1]))
+    estimate, low, high, method = probability_limits(model, AtPoints(model, points), edges, options, clusters)
+    if method == "plugin" and (at_floor := np.abs(edges - model.fit.point_mass) < HAIR).any():
+        critical = bands.critical_value(bands.pointwise_critical(options.confidence), model.support.n_groups)
+        with single_threaded():
+            odds = bands.limits_of(model.fit.floor_log_odds(points[at_floor]), critical)
+        estimate[at_floor], low[at_floor], high[at_floor] = expit([odds.estimate, odds.lower, odds.upper])
     if (inside := estimate > model.fit.largest_tail(model.tail) * (1 + 1e-6)).any():
         warn(
             f"The result is NaN at {inside.mean():.0%} of x, where the value lies short of the modelled tail; raise "
@@ -46,47 +55,48 @@ def exceedance_probability(model: FittedModel[ExtrapolatingFit], X: Any, value: 
     else:
         model.explain_undefined(estimate)
     estimate[inside] = np.nan
-    low, high = np.minimum(low, estimate)[position], np.maximum(high, estimate)[position]
+    return probability_band(model, estimate[position], low[position], high[position], method, options)
+
+
+def probability_band(model: Model, estimate: Array, low: Array, high: Array, method: str, options: BandOptions) -> Band:
+    """Return a band whose limits hold its estimate."""
+    low, high = np.minimum(low, estimate), np.maximum(high, estimate)
     std_error = (high - low) / (2 * bands.pointwise_critical(options.confidence))
-    arrays = estimate[position], low, high, 0 * std_error, std_error
+    arrays = estimate, low, high, 0 * std_error, std_error
     return Band(*arrays, options.confidence, False, method, *about_constraints(model.fit, method))
 
 
-def exceedance_logits(fit: ExtrapolatingFit, points: Array, values: Array, start_tail: float) -> Array:
-    """-logit of the probability beyond each standardised value."""
-
-    def quantiles(rows: Array, t: Array) -> Array:
-        return fit.values(points[rows], Target("quantile", expit(-t)))
-
-    return crossing(quantiles, values + _HAIR, np.full(len(points), -logit(start_tail)))
-
-
-def _limits(
-    model: FittedModel[ExtrapolatingFit], points: Array, values: Array, options: BandOptions
+def probability_limits(
+    model: Model,
+    function: TailFunction,
+    values: Array,
+    options: BandOptions,
+    clusters: Clusters | None,
+    tolerance: float = 1e-5,
+    reach: tuple[float, float] = (-np.inf, np.inf),
 ) -> tuple[Array, Array, Array, str]:
-    """The probability, its lower and upper limits, and the method that gave those."""
-    fit, n_groups = model.fit, model.support.n_groups
-    edges = fit.unrounded(values)
+    """Return the probability of passing each standardised value, its lower and upper limits, and their method.
 
-    def probability(refit: ExtrapolatingFit) -> Array:
-        return expit(-exceedance_logits(refit, points, edges, model.tail))
-
-    def limit(side: str, rows: Array, t: Array) -> Array:
-        def expand(part: Array) -> Linearised:
-            return fit.expansion(points[rows[part]], Target("quantile", expit(-t[part]), joint=False))
-
-        found = bands.plug_in_limits(expand, np.arange(len(rows)), n_groups, options.confidence, False)
-        return np.clip(getattr(found, side), *fit.bounds)
-
+    The interval holds every probability whose quantile's interval holds the value. The search runs in -logit of the
+    probability, to this `tolerance` and within this `reach`.
+    """
     if model.design.is_l1.any():
-        found, method = limits(model, len(points), None, probability, options)
-        return found.estimate, found.lower.clip(0, 1), found.upper.clip(0, 1), method
+        found, method = limits(model, len(values), None, lambda fit: function.probabilities(fit, values), options)
+        low, high = found.lower.clip(0, 1), found.upper.clip(0, 1)
+        if clusters:
+            error = bands.pointwise_critical(options.confidence) * clusters.at(found.estimate)[1]
+            low, high = low * np.exp(-error), np.minimum(high * np.exp(error), 1.0)
+        return found.estimate, low, high, method
+
+    def limit(side: str) -> Callable[[Array, Array], Array]:
+        def at(rows: Array, t: Array) -> Array:
+            found = tail_limits(model, function, rows, expit(-t.clip(*reach)), options, clusters, side == "lower")[0]
+            return np.clip(getattr(found, side), *model.fit.bounds)
+
+        return at
+
     with single_threaded(), working("probabilities"):
-        t = exceedance_logits(fit, points, edges, model.tail)
-        high, low = (expit(-crossing(partial(limit, side), edges + _HAIR, t, 1e-5)) for side in ("upper", "lower"))
-        estimate = expit(-t)
-        if (at_floor := np.abs(edges - fit.bounds[0]) < _HAIR).any():
-            critical = bands.critical_value(bands.pointwise_critical(options.confidence), n_groups)
-            odds = bands.limits_of(fit.floor_log_odds(points[at_floor]), critical)
-            estimate[at_floor], low[at_floor], high[at_floor] = expit([odds.estimate, odds.lower, odds.upper])
+        estimate = function.probabilities(model.fit, values)
+        start = np.minimum(-logit(estimate), reach[1] - 8)
+        high, low = (expit(-crossing(limit(side), values + HAIR, start, tolerance)) for side in ("upper", "lower"))
     return estimate, low, high, "plugin"

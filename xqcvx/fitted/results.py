@@ -36,6 +36,8 @@ class Band:
         without them, and may pass them. None if there are no constraints.
     binding : tuple of int
         The constraints that bind at the fit, counted from 0.
+    rests_on : str or None
+        For a return level or a return period, how many rows make a year and where that number came from.
 
     Examples
     --------
@@ -58,6 +60,7 @@ class Band:
     method: str
     allows_for_constraints: bool | None = None
     binding: tuple[int, ...] = ()
+    rests_on: str | None = None
 
     def __post_init__(self) -> None:
         for name in BAND_ARRAYS:

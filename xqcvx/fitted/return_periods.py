@@ -1,11 +1,10 @@
 """The reverse question: how rare is a given value, and how much rarer at one x than at another?"""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit
 
 from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
@@ -13,11 +12,11 @@ from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers
 from xqcvx.exceptions import UndefinedResultWarning, warn
 from xqcvx.fitted.bands import BandOptions, about_constraints, limits
-from xqcvx.fitted.probabilities import exceedance_logits, exceedance_probability, paired
+from xqcvx.fitted.probabilities import exceedance_probability, paired, probability_band, probability_limits
 from xqcvx.fitted.results import Band
-from xqcvx.fitted.return_levels import averaged_over
-from xqcvx.fitted.years import Model, Year, calendar_of, yearly_weights
-from xqcvx.inference import bands, inversion
+from xqcvx.fitted.tail_functions import OverAllRows, exceedance_logits
+from xqcvx.fitted.years import Model, Year, record_with, yearly_weights
+from xqcvx.inference import bands
 from xqcvx.inference.linearised import Target
 from xqcvx.models.base import ExtrapolatingFit
 
@@ -30,76 +29,45 @@ _FURTHEST = 34.0
 def conditional_period(
     model: Model, X: Any, value: Any, per_year: float | None, events: bool, options: BandOptions
 ) -> Band:
-    return _in_years(exceedance_probability(model, X, value, options), Year.of(model, model.calendar, per_year, events))
+    year = Year.of(model, model.record, per_year, events)
+    return _in_years(exceedance_probability(model, X, value, options, year.clusters), year)
 
 
 def overall_period(
     model: Model, value: Any, per_year: float | None, dates: Any, events: bool, options: BandOptions
 ) -> Band:
-    calendar = calendar_of(model, dates)
-    shares, year = yearly_weights(model, calendar), Year.of(model, calendar, per_year, events)
+    record, fit = record_with(model, dates), model.fit
+    weights, year = yearly_weights(model, record), Year.of(model, record, per_year, events)
     if not model.schema.has_covariates:
-        return _in_years(exceedance_probability(model, None, value, options), year)
+        return _in_years(exceedance_probability(model, None, value, options, year.clusters), year)
     if np.size(value) == 0:
         raise ValueError("value is empty; pass one or more values of y.")
-    edges = model.fit.unrounded(model.response.to_standard(as_numbers(np.ma.ravel(value), "value")))
-    points, shares = averaged_over(model, shares, model.tail)
-    critical = bands.critical_value(bands.pointwise_critical(options.confidence), model.support.n_groups)
-
-    def probability(fit: ExtrapolatingFit) -> Array:
-        return np.array(
-            [shares @ expit(-exceedance_logits(fit, points, np.full(len(points), v), model.tail)) for v in edges]
-        )
-
-    def limit(side: str, _: Array, t: Array) -> Array:
-        found = (inversion.overall_quantile(model.fit, points, shares, p)[0] for p in expit(-t.clip(-8, 28)))
-        return np.clip([getattr(bands.limits_of(one, critical), side)[0] for one in found], *model.fit.bounds)
-
+    edges = fit.unrounded(model.response.to_standard(as_numbers(np.ma.ravel(value), "value")))
     with single_threaded(), working("return periods"):
-        estimate, method = probability(model.fit), "plugin"
-        if (estimate > min(model.fit.largest_tail(model.tail), 0.999)).any() or (edges <= model.fit.bounds[0]).any():
+        function, most = OverAllRows.of(model, weights), min(fit.largest_tail(model.tail), 0.999)
+        if (function.probabilities(fit, edges) > most).any() or (edges <= fit.bounds[0]).any():
             raise ValueError(
                 "value lies short of the modelled tail, so it has no return period; pass a more extreme one."
             )
-        if model.design.is_l1.any():
-            found, method = limits(model, len(edges), None, probability, options)
-            low, high = found.lower.clip(0, 1), found.upper.clip(0, 1)
-        else:
-            start = np.minimum(-logit(estimate), 20.0)
-            high, low = (
-                expit(-inversion.crossing(partial(limit, side), edges, start, 1e-2)) for side in ("upper", "lower")
-            )
-    arrays = estimate, np.minimum(low, estimate), np.maximum(high, estimate), 0 * estimate, 0 * estimate
-    return _in_years(Band(*arrays, options.confidence, False, method, *about_constraints(model.fit, method)), year)
+        # Each step of this search is a search itself, so it is coarser and shorter than at given points.
+        found = probability_limits(model, function, edges, options, year.clusters, 1e-2, (-8.0, 28.0))
+    return _in_years(probability_band(model, *found, options), year)
 
 
 def _in_years(chances: Band, year: Year) -> Band:
-    estimate, low, high, critical = (
-        chances.estimate,
-        chances.lower,
-        chances.upper,
-        bands.pointwise_critical(chances.confidence),
-    )
-    if (estimate == 0).any():
+    """Turn a band for one row's probability into one for the period."""
+    if (chances.estimate == 0).any():
         warn(
             "Some return periods are infinite: the value lies beyond the fitted end of a bounded tail. That means too "
             "rare to estimate, and not impossible; see the lower limit.",
             UndefinedResultWarning,
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        if year.clusters:
-            reach = critical * np.array([year.log_error(tail) for tail in np.nan_to_num(estimate)])
-            low, high = (
-                np.where(estimate > 0, estimate * np.exp(sign * np.hypot(np.log(limit / estimate), reach)), limit).clip(
-                    0, 1
-                )
-                for sign, limit in ((-1, low), (1, high))
-            )
-        period, shortest, longest = (year.periods(tails) for tails in (estimate, high, low))
-        std_error = np.where(np.isinf(period), np.inf, period * np.log(period / shortest) / critical)
-    return replace(
-        chances, estimate=period, lower=shortest, upper=longest, bias=np.zeros(len(period)), std_error=std_error
-    )
+        period, shortest, longest = (year.periods(p) for p in (chances.estimate, chances.upper, chances.lower))
+        spread = np.log(period / shortest) / bands.pointwise_critical(chances.confidence)
+        std_error = np.where(np.isinf(period), np.inf, period * spread)
+    arrays = {"estimate": period, "lower": shortest, "upper": longest, "bias": np.zeros(len(period))}
+    return replace(chances, **arrays, std_error=std_error, rests_on=year.rests_on)  # type: ignore[arg-type]
 
 
 def probability_ratio(model: Model, X: Any, reference: Any, value: Any, options: BandOptions) -> Band:

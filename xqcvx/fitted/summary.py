@@ -21,6 +21,8 @@ def summarise(model: FittedModel[Any]) -> Summary:
     facts: dict[str, Any] = {"quantile": model.level, "rows": support.n_rows}
     if support.n_groups is not None:
         facts["groups"] = support.n_groups
+    if model.record.per_year is not None and isinstance(fit, ExtrapolatingFit):
+        facts["record"] = model.record.statement(model.response.is_mirrored)
     facts["expected_rows_beyond"] = support.n_rows * min(model.level, 1 - model.level)
     with single_threaded(), working("summarising"):
         labels = [block.label for block in model.design.blocks]

@@ -1,16 +1,18 @@
 """Between periods in years and the tail probability of one row: for single observations, or for events."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from xqcvx._messages import PER_YEAR, Message
+from xqcvx._messages import Message
 from xqcvx._types import Array
-from xqcvx.data.calendar import PER_YEAR_TOLERANCE, Calendar
-from xqcvx.data.checks import check_choice, check_positive
+from xqcvx.data.arrays import refuse_missing
+from xqcvx.data.checks import check_flag, check_positive
+from xqcvx.data.dates import local_days
+from xqcvx.data.record import Record
 from xqcvx.data.ties import untie
-from xqcvx.exceptions import DataWarning, DependenceWarning, warn
+from xqcvx.exceptions import DependenceWarning, warn
 from xqcvx.fitted.model import FittedModel
 from xqcvx.inference.clustering import Clusters, cluster_tails, measure_clusters, sorted_by_response
 from xqcvx.inference.linearised import Target
@@ -18,34 +20,34 @@ from xqcvx.models.base import ExtrapolatingFit
 
 Model = FittedModel[ExtrapolatingFit]
 _CLEARLY_CLUSTERED = 0.7
+_SINGLE_EVENTS = Clusters(tail=0.5, extremal_index=1.0, error=0.0)  # each peak is an event of its own
 
 
 @dataclass(frozen=True)
 class Year:
-    """A year of `count` rows. If `events` count, the rows are the maxima of blocks, or else come in `clusters`."""
+    """A year of `count` rows, and the sentence that says what that number `rests_on`.
+
+    If `events` count, the rows are the maxima of blocks, or else come in `clusters`.
+    """
 
     count: float
+    rests_on: str
     events: bool = False
     clusters: Clusters | None = None
 
     @classmethod
-    def of(cls, model: Model, calendar: Calendar | None, per_year: float | None, events: Any) -> "Year":
-        check_choice(events, "events", (True, False, np.True_, np.False_))
-        if blocks := model.fit.blocks_a_year:
-            if per_year is not None and check_positive(per_year, "per_year") != blocks:
-                warn(
-                    f"per_year is {per_year:g}, but the model was fitted to {blocks:g} block(s) a year. It counts "
-                    "maxima, and not the observations behind them; leave it out unless a year has that many.",
-                    DataWarning,
-                )
-            return cls(per_year or blocks, bool(events))
-        if per_year is None and calendar is None:
+    def of(cls, model: Model, record: Record, per_year: float | None, events: Any) -> "Year":
+        events = check_flag(events, "events")
+        if per_year is None and not record.doubt and record.per_year is None:
             model.fit.rows_for("Unless you pass per_year, a period in years")
-        return cls(
-            observations_a_year(calendar, per_year), bool(events), _clusters(model, calendar) if events else None
-        )
+        record, clusters = record.settled(per_year), None
+        if events and record.kind != "maxima":
+            clusters = _SINGLE_EVENTS if record.kind == "peaks" else _clusters(model, record)
+        assert record.per_year is not None
+        return cls(record.per_year, record.statement(model.response.is_mirrored), events, clusters)
 
     def tail(self, period: Any) -> float:
+        """Return the probability with which one row passes the level of this period."""
         count = check_positive(period, "period") * self.count
         if self.events and period <= 1:
             raise ValueError(f"No level is passed by the annual maximum once in {period:g} years; ask for over 1.")
@@ -62,40 +64,36 @@ class Year:
             return float(-np.expm1(-rate))
         tail = rate
         for _ in range(20):
-            if (tail := rate / self.clusters.at(min(tail, 0.5))[0]) >= 1:
+            if (tail := rate / self.clusters.at(tail)[0]) >= 1:
                 raise ValueError(
                     f"The record has too few events a year for a period of {period:g}; ask for a longer one."
                 )
         return float(tail)
 
-    def log_error(self, tail: float) -> float:
-        """The standard error that the size of a cluster lends the logarithm of a rate."""
-        return self.clusters.at(min(max(tail, 1e-300), 0.5))[1] if self.clusters else 0.0
-
     def periods(self, tails: Array) -> Array:
+        """Return the period of the level that one row passes with each probability. This inverts `tail`."""
         with np.errstate(divide="ignore"):
             if not self.events:
                 return 1 / (tails * self.count)
             if not self.clusters:
                 return -1 / np.expm1(self.count * np.log1p(-tails))
-            index = np.array([self.clusters.at(tail)[0] for tail in np.clip(tails, 1e-300, 0.5)])
-            return -1 / np.expm1(-self.count * index * tails)
+            return -1 / np.expm1(-self.count * self.clusters.at(tails)[0] * tails)
 
 
-def _clusters(model: Model, calendar: Calendar | None) -> Clusters:
+def _clusters(model: Model, record: Record) -> Clusters:
+    """Measure how the exceedances of one series cluster in time."""
     sample = model.fit.rows_for("A period of events")
-    if calendar is None and sorted_by_response(sample):
+    if record.days is None and sorted_by_response(sample.response, sample.points):
         raise ValueError(
             "The rows are in order of y, which hides their events; fit them in order of time, or pass dates."
         )
-    if calendar and len(np.unique(calendar.days)) < 0.98 * len(sample):
+    if record.repeats_dates:
         raise ValueError("The dates repeat, so the rows are no single series of events; fit each place on its own.")
-    order = np.argsort(calendar.days, kind="stable") if calendar else slice(None)
-    untied = untie(sample.response, sample.points).response
-    curves = (
-        model.values(sample.points, Target("quantile", np.full(len(sample), p))) for p in cluster_tails(len(sample))
-    )
-    if not (clusters := measure_clusters(*((untied > curve + 1e-7)[order] for curve in curves))):
+    order = record.time_order(len(sample))
+    points = sample.points[order]
+    untied = untie(sample.response[order], points).response
+    curves = (model.values(points, Target("quantile", np.full(len(sample), p))) for p in cluster_tails(len(sample)))
+    if not (clusters := measure_clusters(*(untied > curve + 1e-7 for curve in curves))):
         raise ValueError("Too few rows reach the tail to show how they cluster; use the level for single observations.")
     if clusters.extremal_index < _CLEARLY_CLUSTERED and sample.groups is None:
         remedy = Message(
@@ -108,37 +106,22 @@ def _clusters(model: Model, calendar: Calendar | None) -> Clusters:
     return clusters
 
 
-def calendar_of(model: Model, dates: Any) -> Calendar | None:
-    """The `dates` given, or else those of a covariate."""
+def record_with(model: Model, dates: Any) -> Record:
+    """Return the model's record, or the one that these dates give its rows. Maxima and peaks keep their own rate."""
     if dates is None:
-        return model.calendar
-    calendar = Calendar.of(dates)
-    if len(calendar.days) != model.support.n_rows:
+        return model.record
+    days, sample = local_days(dates), model.fit.rows_for("A record from other dates")
+    refuse_missing(np.isnan(days), "dates", "missing (NaT)")
+    if len(days) != len(sample):
         raise ValueError(
-            f"dates has {len(calendar.days):,} values; pass one for each of the {model.support.n_rows:,} rows of "
-            "positive weight."
+            f"dates has {len(days):,} values; pass one for each of the {len(sample):,} rows of positive weight."
         )
-    return calendar
+    if model.record.days is not None and np.array_equal(days, model.record.days):
+        return model.record
+    dated = Record.of_observations(days, sample.response, has_covariates=model.schema.has_covariates)
+    return dated if model.record.kind == "observations" else replace(model.record, days=days, regular=dated.regular)
 
 
-def observations_a_year(calendar: Calendar | None, given: float | None) -> float:
-    if given is None:
-        if calendar is None:
-            raise ValueError(PER_YEAR + " is needed, as the model has no dates; pass it, or the rows' dates.")
-        return calendar.inferred_per_year()
-    given = check_positive(given, "per_year")
-    if calendar and calendar.obstacle:
-        calendar.check_step()
-    elif calendar and abs(given / calendar.per_year - 1) > PER_YEAR_TOLERANCE:
-        warn(
-            PER_YEAR + f" is {given:g}, but the dates show {calendar.per_year:.4g} observations in a full year of "
-            f"this record. If it covers one season, use {calendar.per_year:.4g}: the level is then that season's.",
-            DataWarning,
-        )
-    return given
-
-
-def yearly_weights(model: Model, calendar: Calendar | None) -> Array:
-    """Each training row's weight in a typical year."""
-    weights = model.fit.rows_for("The overall return level").weights
-    return weights if calendar is None or calendar.obstacle else weights * calendar.weights
+def yearly_weights(model: Model, record: Record) -> Array:
+    """Return each training row's weight in a typical year."""
+    return model.fit.rows_for("The overall return level").weights * record.weights

@@ -48,6 +48,16 @@ def limits_of(expansion: Linearised, critical: float) -> Limits:
     return Limits(estimate, lower, upper, expansion.bias, std_error)
 
 
+def with_independent_error(found: Limits, reach: Array, critical: float) -> Limits:
+    """Return the limits widened by a further, independent error, which alone would move a limit by `reach`."""
+    estimate = found.estimate
+    return found._replace(
+        lower=estimate - np.hypot(estimate - found.lower, reach),
+        upper=estimate + np.hypot(found.upper - estimate, reach),
+        std_error=np.hypot(found.std_error, reach / critical),
+    )
+
+
 def plug_in_limits(
     linearise: Callable[[Array], Linearised],
     index: Array,

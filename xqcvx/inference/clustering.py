@@ -1,11 +1,10 @@
 """Whether exceedances come in runs, which would make rows dependent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.data.sample import Sample
 
 _LOW_EXCEEDANCES, _FEWEST_EXCEEDANCES = 600, 5
 _STEEPEST = 0.6  # in a Gaussian series the power tends to one half
@@ -21,13 +20,13 @@ def extremal_index(exceeds: Array) -> float:
     return min(1.0, 2 * np.mean(gaps - 1) ** 2 / np.mean((gaps - 1) * (gaps - 2)))
 
 
-def clustering(sample: Sample, exceeds: Array) -> float | None:
+def clustering(response: Array, points: Array, exceeds: Array) -> float | None:
     """The extremal index if neighbouring rows clearly exceed together, and else None."""
-    if exceeds.sum() < 10 or sorted_by_response(sample):
+    if exceeds.sum() < 10 or sorted_by_response(response, points):
         return None
     together = np.count_nonzero(exceeds[1:] & exceeds[:-1])
     expected = exceeds.sum() ** 2 / len(exceeds)
-    if any(_reversals(np.diff(column)) < 0.25 for column in sample.points.T):
+    if any(_reversals(np.diff(column)) < 0.25 for column in points.T):
         # In x order, a stretch that the curve fits badly also makes runs. Unlike dependence, it
         # pairs rows some way apart as often as it pairs neighbours.
         lag = int(np.clip(len(exceeds) // 200, 5, 200))
@@ -39,10 +38,10 @@ def clustering(sample: Sample, exceeds: Array) -> float | None:
     return min(extremal_index(exceeds), float(1 - together / exceeds.sum()))
 
 
-def sorted_by_response(sample: Sample) -> bool:
+def sorted_by_response(response: Array, points: Array) -> bool:
     """Whether the rows are in order of y: overall, in a few long runs, or within ties of a covariate."""
-    steps = np.diff(sample.response)
-    ties = [np.diff(column) == 0 for column in sample.points.T]
+    steps = np.diff(response)
+    ties = [np.diff(column) == 0 for column in points.T]
     return _reversals(steps) < 0.05 or any(tied.sum() >= 20 and _reversals(steps[tied]) == 0 for tied in ties)
 
 
@@ -64,12 +63,11 @@ class Clusters(NamedTuple):
     power: float = 0.0
     power_error: float = 0.0
 
-    def at(self, tail: float) -> tuple[float, float]:
-        """The extremal index, and the standard error of its logarithm."""
-        reach = max(float(np.log(np.log(tail) / np.log(self.tail))), 0.0)
-        return min(self.extremal_index * np.exp(self.power * reach), 1.0), float(
-            np.hypot(self.error, self.power_error * reach)
-        )
+    def at(self, tails: Any) -> tuple[Array, Array]:
+        """Return the extremal index at each tail probability, and the standard error of its logarithm."""
+        reach = np.maximum(np.log(np.log(np.clip(tails, 1e-300, 0.5)) / np.log(self.tail)), 0.0)
+        index = np.minimum(self.extremal_index * np.exp(self.power * reach), 1.0)
+        return index, np.hypot(self.error, self.power_error * reach)
 
 
 def cluster_tails(n: int) -> tuple[float, float]:

@@ -149,9 +149,10 @@ class Fit(ABC):
         """The inputs of the paper's theorems, as this fit estimates them."""
         raise ValueError("model must be a fitted QuantileSpline or WeissmanSpline; the theorems cover no other.")
 
-    def milder_tails(self, tail: float) -> Array:
-        """If a plug-in lower limit can fall as the level rises: the rising tail probabilities that also bound it."""
-        return np.zeros(0)
+    @property
+    def lower_limits_can_fall(self) -> bool:
+        """Whether a plug-in lower limit can fall as the level rises, and so must be compared with milder levels'."""
+        return False
 
     @abstractmethod
     def exceedances(self) -> Array:
@@ -163,6 +164,10 @@ class Fit(ABC):
 
     def why_undefined(self, values: Array) -> str | None:
         """A warning, if part of a result is not finite."""
+        return None
+
+    def why_cut(self, values: Array, far_limits: Array) -> str | None:
+        """Return a warning if some answers, or their limits on the side of the tail, reach a bound that is assumed."""
         return None
 
     @abstractmethod
@@ -247,8 +252,13 @@ class ExtrapolatingFit(Fit):
         """The y that must be passed for a recorded y to pass each value."""
         return values
 
+    @property
+    def point_mass(self) -> float:
+        """The value at the foot of y whose probability the model gives by `floor_log_odds`, or minus infinity."""
+        return self.bounds[0]
+
     def floor_log_odds(self, points: Array) -> Linearised:
-        """Of lying above the lower of `bounds`, where that is finite."""
+        """Return the log-odds of lying above the `point_mass`, where that is finite."""
         raise NotImplementedError
 
     @property

@@ -36,8 +36,8 @@ def draw_return_levels(
     notes = style.draw_band(ax, levels.fitted["period"].to_numpy(), list(values), names=names)
     size = 2.5 if len(levels.observed) > 150 else 3.5
     ax.plot(*levels.observed.to_numpy().T, "o", color=style.INK, markersize=size, label="observed", zorder=5)
-    if levels.per_year not in (None, 1):
-        notes.append(f"{levels.per_year:,.5g} observations a year.")
+    if levels.rests_on:
+        notes.append(levels.rests_on.split(" of record")[0] + " of record.")
     style.log_x(ax)
     style.legend(ax, loc="upper left" if values[0, -1] >= values[0, 0] else "lower left")
     style.footnote(ax, [*notes, "The band is for the curve; the rarest observations scatter more widely."])

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 from xqcvx._progress import working
 from xqcvx._runtime import single_threaded
 from xqcvx.fitted.model import FittedModel
-from xqcvx.storage import archive, format_1, format_2, reader, writer
+from xqcvx.storage import archive, format_1, format_2, format_3, reader, writer
 
 __all__ = ["FORMAT_VERSION", "load", "save"]
 
-FORMAT_VERSION = 3
-_READERS = {1: format_1.read, 2: format_2.read, 3: reader.read}
+FORMAT_VERSION = 4
+_READERS = {1: format_1.read, 2: format_2.read, 3: format_3.read, 4: reader.read}
 Result = TypeVar("Result")
 
 

@@ -18,7 +18,6 @@ from xqcvx.basis.linear import Linear
 from xqcvx.basis.margins import Cycle, Interval, Levels
 from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Block, Term, Terms
-from xqcvx.data.calendar import Calendar
 from xqcvx.data.clock import Clock
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
@@ -36,6 +35,7 @@ from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method, SmoothingTuning
 from xqcvx.solvers.irls import IRLS
 from xqcvx.storage import format_2
+from xqcvx.storage.format_3 import described
 
 # The files hold none of these, and their bands, their other tail and their other levels are worked out with them.
 SMOOTHING_CONSTANTS: dict[str, Any] = {
@@ -190,15 +190,15 @@ def _model(estimator: str, state: Any) -> FittedModel[Any]:
     convert: Any = {"QuantileSpline": _quantile_fit, "WeissmanSpline": _weissman_fit, "TailSpline": _tail_fit}[
         estimator
     ]
-    fit, calendar = convert(state.fit), None if state.days is None else Calendar(state.days)
+    fit = convert(state.fit)
     if isinstance(fit, WeissmanFit):
         fit = fit.ready_for(state.units.tail(state.level))
     terms = Terms(
         tuple(block.term.mirrored() if state.units.is_mirrored else block.term for block in fit.design.blocks)
     )
-    support = Support.of(fit.sample, state.schema)
+    support, record = Support.of(fit.sample, state.schema), described(state.days, fit.sample.response)
     return FittedModel(
-        estimator, state.level, state.schema, state.units, support, fit, calendar, state.warnings, terms, False
+        estimator, state.level, state.schema, state.units, support, fit, record, state.warnings, terms, False
     )
 
 

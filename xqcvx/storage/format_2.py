@@ -5,7 +5,7 @@ from typing import Any
 
 from xqcvx._types import Array
 from xqcvx.fitted.model import FittedModel
-from xqcvx.storage import reader
+from xqcvx.storage import format_3
 
 # The values under which the later tuned numbers leave a model's bands as they were.
 SMOOTHING_CONSTANTS: dict[str, Any] = {
@@ -25,7 +25,7 @@ _ADDED_TO_MODELS: dict[str, dict[str, Any]] = {
 
 
 def read(encoded: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], dict[str, Any]]:
-    return reader.read(encoded | {"model": _upgraded(encoded["model"])}, arrays)
+    return format_3.read(encoded | {"model": _upgraded(encoded["model"])}, arrays)
 
 
 def _upgraded(value: Any) -> Any:

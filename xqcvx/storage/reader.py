@@ -1,4 +1,4 @@
-"""Read format 3 into today's objects."""
+"""Read format 4 into today's objects."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -12,7 +12,7 @@ from xqcvx.basis.bspline import SplineBasis
 from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Cycle, Interval, Levels, Margin
 from xqcvx.basis.warp import Warp
-from xqcvx.data.calendar import Calendar
+from xqcvx.data import record as in_time
 from xqcvx.data.clock import Clock
 from xqcvx.data.constant_regions import ConstantRegion, varying_rows
 from xqcvx.data.response import Response
@@ -25,7 +25,7 @@ from xqcvx.fitted.results import Summary
 from xqcvx.inference.curves import CurveErrors
 from xqcvx.inference.extremal import SimulatedErrors
 from xqcvx.models import tail
-from xqcvx.models.maxima import Estimate, MaximaFit, MaximaTuning
+from xqcvx.models.maxima import Estimate, Links, MaximaFit, MaximaTuning
 from xqcvx.models.quantile import QuantileFit
 from xqcvx.models.weissman import Ladder, PooledErrors, WeissmanFit
 from xqcvx.problems.certificate import Certificate
@@ -34,7 +34,7 @@ from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.smoothing.tuning import Method, SmoothingTuning
 from xqcvx.storage.amendments import read_amended
-from xqcvx.storage.values import decode
+from xqcvx.storage.values import RECORD_FIELDS, decode
 
 Record = dict[str, Any]
 Whole = TypeVar("Whole", Certificate, SmoothingTuning, tail.TailTuning, MaximaTuning)
@@ -58,7 +58,7 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
         Response(*_pick(document["response"], "name", "location", "scale", "mean_weight")),
         _support(document["support"], margins),
         kinds[document["model"]["kind"]](document["model"]),
-        Calendar(data["days"]) if data and data["days"] is not None else None,
+        in_time.Record(**{name: document["record"][name] for name in RECORD_FIELDS}, days=data and data["days"]),
         tuple(document["warnings"]),
         document["formula"]["terms"],
         document["formula"]["searched"],
@@ -221,7 +221,10 @@ class _Reader:
         location, scale, index = (self.designs[number] for number in record["bases"])
         estimate = Estimate(
             designs=(location, scale, index),
-            link=tail.IndexLink(*_pick(record["index_link"], "centre", "knee", "rate")),
+            links=Links(
+                tail.MedianLink(*_pick(record["location_link"], "centre", "rate")),
+                tail.IndexLink(*_pick(record["index_link"], "centre", "knee", "rate")),
+            ),
             theta=record["coefficients"],
             precision=record["precision"],
             band_theta=record["band_coefficients"],
@@ -237,7 +240,13 @@ class _Reader:
         )
         constants = _whole(SmoothingTuning, record["smoothing_constants"]), _whole(MaximaTuning, record["constants"])
         return MaximaFit(
-            self.sample, estimate, record["prior"], record["blocks_a_year"], record["lam_unit"], *constants
+            self.sample,
+            estimate,
+            record["prior"],
+            record["blocks_a_year"],
+            record["lam_unit"],
+            *constants,
+            tuple(record["limits"]),
         )
 
     def _half(self, record: Record, how: tail.TailMethod, sample: Sample | None) -> tail.Half:

@@ -32,6 +32,8 @@ TERMS: dict[str, type[Term]] = {
     "smooth": Smooth,
     "surface": Surface,
 }
+# So are those of the description of the rows in time. Its days are stored with the rows.
+RECORD_FIELDS = "kind", "count", "per_year", "source", "detail", "doubt", "caution", "flaw", "regular", "seasonal"
 _MOST_INLINE = 100  # shorter vectors stand in the document, where a person can read them
 
 

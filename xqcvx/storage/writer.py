@@ -1,4 +1,4 @@
-"""Write format 3: the model as a statistician would state it, whatever classes hold it today."""
+"""Write format 4: the model as a statistician would state it, whatever classes hold it today."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -19,7 +19,7 @@ from xqcvx.smoothing.quantile_curve import Curve, Path, QuantileCurve
 from xqcvx.smoothing.selection import Rule
 from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.storage.amendments import write_amended
-from xqcvx.storage.values import Encoder
+from xqcvx.storage.values import RECORD_FIELDS, Encoder
 
 Record = dict[str, Any]
 _ESTIMATORS = ("MaximaSpline", "QuantileSpline", "TailSpline", "WeissmanSpline")
@@ -60,7 +60,8 @@ def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) ->
         },
         "formula": {"terms": model.terms, "searched": model.searched},
         "warnings": model.warnings,
-        "data": _rows(model.fit.sample) | {"days": model.calendar and model.calendar.days} if writer.rows else None,
+        "record": {name: getattr(model.record, name) for name in RECORD_FIELDS},
+        "data": _rows(model.fit.sample) | {"days": model.record.days} if writer.rows else None,
         "summary": None if writer.rows else _summary(model),
     }
     return head | encoder.encode(document), encoder.arrays
@@ -223,11 +224,13 @@ class _Writer:
         }
 
     def maxima(self, fit: MaximaFit) -> Record:
-        found = fit.estimate
+        found, (location, index) = fit.estimate, fit.estimate.links
         return {
             "kind": "maxima",
             "bases": [self._basis(design) for design in found.designs],
-            "index_link": {"centre": found.link.centre, "knee": found.link.knee, "rate": found.link.rate},
+            "location_link": {"centre": location.centre, "rate": location.rate},
+            "index_link": {"centre": index.centre, "knee": index.knee, "rate": index.rate},
+            "limits": fit.limits,
             "coefficients": found.theta,
             "precision": found.precision,
             "band_coefficients": found.band_theta,

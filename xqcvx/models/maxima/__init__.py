@@ -2,7 +2,8 @@
 
 from xqcvx.models.maxima.checks import fit_notes, refuse_few, refuse_unfit
 from xqcvx.models.maxima.fit import Estimate, fit_maxima
+from xqcvx.models.maxima.likelihood import Links
 from xqcvx.models.maxima.model import MaximaFit
 from xqcvx.models.maxima.tuning import MaximaTuning
 
-__all__ = ["Estimate", "MaximaFit", "MaximaTuning", "fit_maxima", "fit_notes", "refuse_few", "refuse_unfit"]
+__all__ = ["Estimate", "Links", "MaximaFit", "MaximaTuning", "fit_maxima", "fit_notes", "refuse_few", "refuse_unfit"]

@@ -1,5 +1,7 @@
 """MaximaSpline's fit. Its likelihood is not concave, so the maximum is sought from several starts."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +12,10 @@ from xqcvx.basis.design import INTERCEPT, Design
 from xqcvx.data.sample import Sample
 from xqcvx.exceptions import SolverError
 from xqcvx.inference.linearised import covariance_root
-from xqcvx.models.maxima.likelihood import Designs, Likelihood
+from xqcvx.models.maxima.likelihood import Designs, Likelihood, Links
 from xqcvx.models.maxima.penalties import Loosened, Penalty, Roughness, Shrinkage, Slope, learn, precision_of
 from xqcvx.models.maxima.tuning import MaximaTuning
-from xqcvx.models.tail import IndexLink
+from xqcvx.models.tail import IndexLink, MedianLink
 from xqcvx.smoothing.dependence import group_scores
 from xqcvx.smoothing.learning import coordinate_edf
 from xqcvx.smoothing.quantile_curve import Path
@@ -22,6 +24,8 @@ from xqcvx.solvers.newton import solve_positive
 
 _SAME_MAXIMUM = 1e-5  # in the log-likelihood
 _FLAT = 1e6  # the spread of a prior that is as good as none
+_WIDE_RANGE = 2.0  # over a smaller range of locations a logarithm is nearly straight, and is not tried
+_LOG_LINK_MARGIN = 1.0  # in the log-likelihood; with less evidence the terms add
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Estimate:
     """
 
     designs: Designs
-    link: IndexLink
+    links: Links
     theta: Array
     precision: Array
     band_theta: Array
@@ -49,11 +53,45 @@ class Estimate:
 
 
 def fit_maxima(
-    sample: Sample, designs: Designs, lams: Array, prior: bool, smoothing: SmoothingTuning, tuning: MaximaTuning
+    sample: Sample,
+    designs: Designs,
+    links: Sequence[MedianLink],
+    lams: Array,
+    prior: bool,
+    smoothing: SmoothingTuning,
+    tuning: MaximaTuning,
 ) -> Estimate:
-    """`lams` are the location's, with NaN for each that is to be learnt."""
-    likelihood = Likelihood(sample, designs, IndexLink(tuning.index_centre))
-    theta = likelihood.start(0.0)
+    """Fit with the first of the location's `links`, or with a logarithmic second if that is clearly the better.
+
+    `lams` are the location's, with NaN for each that is to be learnt.
+    """
+    first, *others = (Likelihood(sample, designs, Links(link, IndexLink(tuning.index_centre))) for link in links)
+    try:
+        best = _fit(first, lams, prior, smoothing, tuning)
+    except SolverError:
+        if not others:
+            raise
+        return _fit(others[0], lams, prior, smoothing, tuning)
+    for other in others:
+        link, location = other.links.location, Likelihood(sample, best.designs, best.links).parameters(best.theta)[0]
+        factors = 1 + link.rate * (location - link.centre)
+        if factors.max() > _WIDE_RANGE * factors.min():
+            # The first fit stands if the second has no maximum.
+            with suppress(SolverError):
+                found = _fit(other, lams, prior, smoothing, tuning)
+                best = found if _akaike(found, sample) < _akaike(best, sample) - _LOG_LINK_MARGIN else best
+    return best
+
+
+def _akaike(estimate: Estimate, sample: Sample) -> float:
+    """Return half of Akaike's criterion, with the rows counted by their weights' effective number."""
+    return float(estimate.loss * sample.effective_size / sample.weights.sum() + estimate.edf.sum())
+
+
+def _fit(
+    likelihood: Likelihood, lams: Array, prior: bool, smoothing: SmoothingTuning, tuning: MaximaTuning
+) -> Estimate:
+    sample, designs, theta = likelihood.sample, likelihood.designs, likelihood.start(0.0)
     information = [np.diag(likelihood.information(theta))[span] for span in likelihood.spans]
 
     def penalty(k: int, typical: float) -> Penalty:
@@ -72,7 +110,7 @@ def fit_maxima(
     # 2. Let the log-scale follow that location, and learn again what it needs of its own.
     if prior and designs[0].size > 1 and set(designs[0].owner) <= set(designs[1].owner):
         shape, own_size = designs[0].transform[:, 1:] @ theta[1 : designs[0].size], _own_size(likelihood, theta, tuning)
-        likelihood = Likelihood(sample, (designs[0], _with_direction(designs[1], shape), designs[2]), likelihood.link)
+        likelihood = Likelihood(sample, (designs[0], _with_direction(designs[1], shape), designs[2]), likelihood.links)
         penalties[1:2] = penalty(1, own_size), Slope(sample, tuning.typical_scale_slope)
         theta = learn(likelihood, np.insert(theta, likelihood.spans[2].start - 1, 0.0), penalties, tuning.index_spread)
         for_bands[2:] = penalties[2:]
@@ -91,7 +129,7 @@ def fit_maxima(
     edf = coordinate_edf(likelihood.information(theta), own)
     return Estimate(
         designs=likelihood.designs,
-        link=likelihood.link,
+        links=likelihood.links,
         theta=theta,
         precision=own,
         band_theta=band_theta,
@@ -111,7 +149,7 @@ def fit_maxima(
 
 def _own_size(likelihood: Likelihood, theta: Array, tuning: MaximaTuning) -> float:
     """The log-scale's typical departure of its own. A location that hardly varies gives it nothing to follow."""
-    location, log_scale, *_ = likelihood.parameters(theta)
+    location, log_scale, _ = likelihood.parameters(theta)
     variation = (np.std(location) / np.exp(np.mean(log_scale)) / tuning.location_to_follow) ** 4
     share = variation / (1 + variation)
     return float(tuning.typical_own_log_scale**share * tuning.typical_log_scale ** (1 - share))
@@ -159,10 +197,25 @@ def _loadings(likelihood: Likelihood, theta: Array, precision: Array, biases: Ar
     return inverse @ np.hstack([noise.T, np.diag(biases)])
 
 
+def without_prior_on_index(estimate: Estimate, sample: Sample, spread: float) -> tuple[Array, float]:
+    """Return the theta that the data alone prefer, and how strongly they object to a prior of this `spread`.
+
+    The objection is twice what the prior costs the penalised log-likelihood. If the true index were drawn from the
+    prior, it would be about chi-squared with one degree of freedom.
+    """
+    likelihood, flat = Likelihood(sample, estimate.designs, estimate.links), estimate.precision.copy()
+    of_index = likelihood.spans[2].start
+    dispersion, flat[of_index] = flat[of_index] * spread**2, 0.0
+    # Any point on the way is better than the start, so a search that stops short only understates the objection.
+    theta = likelihood.maximise(estimate.theta, flat, 1e-4)[0]
+    cost = likelihood.objective(estimate.theta, estimate.precision) - likelihood.objective(theta, flat)
+    return theta, 2 * cost / dispersion
+
+
 def refitted(estimate: Estimate, sample: Sample, undersmoothing: float) -> Estimate:
     """On other data, as intervals see it, and with less smoothing. A failure is NaN, which the bootstrap counts."""
     likelihood, precision = (
-        Likelihood(sample, estimate.designs, estimate.link),
+        Likelihood(sample, estimate.designs, estimate.links),
         estimate.band_precision * undersmoothing,
     )
     precision[likelihood.spans[2].start] /= undersmoothing

@@ -27,13 +27,16 @@ from xqcvx.problems.certificate import Certificate
 from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.tuning import SmoothingTuning
 
-_STEP, _LADDER = 1e-5, 0.1 * 0.5 ** np.arange(50)[::-1]
+_STEP = 1e-5
 _PARAMETERS = "location", "scale", "index"
 
 
 @dataclass(frozen=True)
 class MaximaFit(ExtrapolatingFit):
-    """Each row is the maximum of a block, and a year has `blocks` of them. `lam_unit` is the size of y's scale."""
+    """Each row is the maximum of a block, and a year has `blocks` of them. `lam_unit` is the size of y's scale.
+
+    Answers are kept within the `limits`, of which one is y's zero if y was never negative.
+    """
 
     estimate: Estimate
     has_prior: bool
@@ -41,6 +44,7 @@ class MaximaFit(ExtrapolatingFit):
     lam_unit: float
     smoothing: SmoothingTuning
     constants: MaximaTuning
+    limits: tuple[float, float]
 
     @property
     def tuning(self) -> SmoothingTuning:
@@ -49,6 +53,27 @@ class MaximaFit(ExtrapolatingFit):
     @property
     def blocks_a_year(self) -> float:
         return self.blocks
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.limits
+
+    @property
+    def point_mass(self) -> float:
+        return -np.inf
+
+    @property
+    def zero_of_product(self) -> float | None:
+        link = self.estimate.links.location
+        return link.centre - 1 / link.rate if link.rate else None
+
+    def why_cut(self, values: Array, far_limits: Array) -> str | None:
+        if not ((values <= self.limits[0]).any() or (far_limits >= self.limits[1]).any()):
+            return None
+        return (
+            "Some levels or their limits were cut off at zero, as no y lies beyond it. If y can pass zero, as a "
+            "temperature can, use " + Message("transform=None", "--transform none") + "."
+        )
 
     @cached_property
     def main_curve(self) -> QuantileCurve:
@@ -61,7 +86,7 @@ class MaximaFit(ExtrapolatingFit):
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.sample, self.estimate.designs, self.estimate.link)
+        return Likelihood(self.sample, self.estimate.designs, self.estimate.links)
 
     def _splines(self, points: Array, theta: Array) -> Array:
         rows, designs = self.design.rows(points), self.estimate.designs
@@ -74,26 +99,51 @@ class MaximaFit(ExtrapolatingFit):
         return [rows @ design.transform for design in self.estimate.designs]
 
     def _formula(self, splines: Array, target: Target) -> Array:
-        index = self.estimate.link(splines[2])[0]
+        location, log_scale, index = self.estimate.links.parameters(splines)
         if target.kind == "index":
             return index
         reduced = (gev.shortfall if target.kind == "shortfall" else gev.quantile)(index, target.tail)
-        return splines[0] + np.exp(np.minimum(splines[1], 200.0)) * reduced
+        return location + np.exp(np.minimum(log_scale, 200.0)) * reduced
 
     def parameters(self, points: Array) -> tuple[Array, Array, Array]:
         """The location, the scale and the index. Outside the range of the data, the last two keep their edge's."""
-        _, log_scale, index = self._splines(self.design.clamp(points), self.estimate.theta)
-        return self._splines(points, self.estimate.theta)[0], np.exp(log_scale), self.estimate.link(index)[0]
+
+        def inside(at: Array) -> tuple[Array, Array, Array]:
+            return self.estimate.links.parameters(self._splines(at, self.estimate.theta))
+
+        _, log_scale, index = inside(self.design.clamp(points))
+        return continued(self.design, points, lambda at, _: inside(at)[0]), np.exp(log_scale), index
 
     def evaluate(self, points: Array, target: Target) -> Array:
-        return self._formula(self._splines(points, self.estimate.theta), target)
+        splines = self._splines(points, self.estimate.theta)
+        values = self._formula(splines, target)
+        return values - self._lost_at_zero(splines, target) if target.kind == "shortfall" else values
+
+    def _lost_at_zero(self, splines: Array, target: Target) -> Array:
+        """Return how far a shortfall moves when the values past the upper limit are put on it."""
+        location, log_scale, index = self.estimate.links.parameters(splines)
+        if np.isinf(self.limits[1]):
+            return 0 * location
+        residuals = gev.gumbel_residuals((self.limits[1] - location) * np.exp(-log_scale), index)
+        beyond = np.clip(-np.expm1(-np.exp(-residuals.clip(-30))), 1e-300, target.tail)
+        return (
+            beyond
+            / target.tail
+            * np.nan_to_num(self._formula(splines, Target("shortfall", beyond)) - self.limits[1], posinf=0)
+        )
+
+    def mean_level(self, theta: Array, tail: float) -> tuple[float, float, float]:
+        """Return the means over the rows of a quantile, the location and the index, if the coefficients were theta."""
+        location, _, index = self.likelihood.parameters(theta)
+        level = self._formula(self.likelihood.splines(theta), Target("quantile", tail))
+        return float(level.mean()), float(location.mean()), float(index.mean())
 
     @cached_property
     def _error(self) -> tuple[Array, Array]:
         """The theta that plug-in intervals are made about, and its loadings."""
         found, (fixed, slope) = self.estimate, self.constants.band_index_bias
         factor, of_index = found.small_sample * found.loadings, spans_of(found.designs)[2].start
-        mean_index = found.link(found.band_theta[of_index])[0]
+        mean_index = found.links.tail_index(found.band_theta[of_index])[0]
         bias = -self.has_prior * np.clip(fixed + slope * mean_index, 0, 4) * factor @ factor[of_index]
         return found.band_theta - bias, factor
 
@@ -124,13 +174,15 @@ class MaximaFit(ExtrapolatingFit):
         shift, centre = np.array([np.sum(error * loadings, axis=1) / std_error for error in errors]), at(0.0)
         ratio = np.maximum(at(shift) - centre, 1e-12) / np.maximum(centre - at(-shift), 1e-12)
         multiple, most = self.constants.band_skew
-        skew = multiple * np.log(ratio) + shift[1] * (target.kind != "index") + shift[2]
+        of_log_scale = shift[1] + self.estimate.links.location.rate * shift[0]
+        skew = multiple * np.log(ratio) + of_log_scale * (target.kind != "index") + shift[2]
         skew = np.clip(np.nan_to_num(skew, nan=most), -most, most)
         estimate = self.evaluate(points, target)
         return Linearised(estimate, estimate - centre, loadings, skew / std_error)
 
-    def milder_tails(self, tail: float) -> Array:
-        return _LADDER[tail < _LADDER]
+    @property
+    def lower_limits_can_fall(self) -> bool:
+        return True
 
     def profile(self, points: Array, target: Target, critical: float) -> tuple[Array, Array]:
         """Each deviance is scaled by the plug-in variance over the likelihood's own, which allows for groups."""
@@ -161,11 +213,9 @@ class MaximaFit(ExtrapolatingFit):
         level = predictive_level(
             lambda at, tails: side * self.evaluate(at, target(tails)), expand, inside, min(tail, 1 - tail)
         )
-        return (
-            self.values(points, Target("quantile", tail))
-            + side * level
-            - self.evaluate(inside, Target("quantile", tail))
-        )
+        own = Target("quantile", tail)
+        margin = np.clip(side * level, *self.limits) - np.clip(self.evaluate(inside, own), *self.limits)
+        return np.clip(self.values(points, own) + margin, *self.limits)
 
     def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
         sample = self.sample.resampled(counts)
@@ -194,6 +244,7 @@ class MaximaFit(ExtrapolatingFit):
     def facts(self, response: Response, tail: float) -> dict[str, Any]:
         found, (location, scale, index) = self.estimate, self.parameters(self.sample.points)
         facts: dict[str, Any] = {"blocks_a_year": self.blocks} if self.blocks != 1 else {}
+        facts |= {"effects": "multiply"} if found.links.location.rate else {}
         values = response.to_user(location), abs(response.scale) * scale, index
         for name, design, value in zip(("location", "scale", "tail_index"), found.designs, values, strict=True):
             facts |= (
@@ -215,7 +266,7 @@ class MaximaFit(ExtrapolatingFit):
         sample, found = self.rows_for("The test of the index"), self.estimate
         if not self.design.in_use.any():
             return IndexTest(0.0, 0, 1.0, len(sample))
-        likelihood = Likelihood(sample, (*found.designs[:2], self.design.intercept()), found.link)
+        likelihood = Likelihood(sample, (*found.designs[:2], self.design.intercept()), found.links)
         start = likelihood.start(0.0, found.theta[likelihood.spans[0]])
         theta = likelihood.maximise(start, found.band_precision[: len(start)])[0]
         scores, information = likelihood.slopes(theta)[0], likelihood.row_information(theta).T

@@ -11,7 +11,7 @@ from xqcvx.models.tail.model import TailFit
 from xqcvx.models.tail.pareto import IndexLink
 from xqcvx.models.tail.point_mass import PointMass
 from xqcvx.models.tail.problems import pose_curve
-from xqcvx.models.tail.structure import choose_structure
+from xqcvx.models.tail.structure import candidate_links, choose_structure
 from xqcvx.models.tail.thresholds import Threshold
 from xqcvx.models.tail.tuning import SearchTuning, TailTuning
 
@@ -29,6 +29,7 @@ __all__ = [
     "TailMethod",
     "TailTuning",
     "Threshold",
+    "candidate_links",
     "choose_structure",
     "fit_notes",
     "pose_curve",

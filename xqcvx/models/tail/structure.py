@@ -58,7 +58,7 @@ def choose_structure(training: Training, transform: str | None, pairs: bool, tun
     regions = find_constant_regions(training.sample)
     varying = varying_rows(regions, training.sample)
     ties, continuous = continuous_part(varying)
-    sample, links = _thinned(continuous, tuning.most_rows), _links(training, continuous, transform)
+    sample, links = _thinned(continuous, tuning.most_rows), candidate_links(training, continuous, transform)
     optional = [isinstance(term, Optional) for term in training.terms]
     is_open = any(optional) and len(training.terms) > 1 and len(sample) >= _FEWEST_ROWS
     if not is_open and (len(links) == 1 or len(sample) < _FEWEST_ROWS):
@@ -113,7 +113,7 @@ def _thinned(sample: Sample, most: int) -> Sample:
     return sample.take(thinning(len(sample), most))
 
 
-def _links(training: Training, continuous: Sample, transform: str | None) -> list[MedianLink]:
+def candidate_links(training: Training, continuous: Sample, transform: str | None) -> list[MedianLink]:
     """Those that the data and the settings allow, the plain one first."""
     response, blocks = training.response, continuous.design.blocks
     zero = response.to_standard(0.0)

@@ -1,0 +1,69 @@
+"""How much of the season of extremes a regular series recorded, year by year.
+
+A gap in the dry season loses nothing, and one of the same length in the flood season can lose the year's maximum. So
+each month counts by its share of the series' highest values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from xqcvx._types import Array
+from xqcvx.data.calendar import YEAR, Calendar
+
+_HIGH_MONTHS_A_YEAR = 2  # so many of the highest monthly maxima show where the season lies
+_SEASONAL_P_VALUE = 0.01  # without such evidence of a season, all times of the year count alike
+_UNEVEN = 0.1  # if the two lengths of a record differ by this share, its gaps follow the season of extremes
+
+
+class Exposure(NamedTuple):
+    """`filled` is the share of its time steps that each month recorded, with a row for each year.
+
+    `risk` is each month's share of the extremes, or None if these show no season.
+    """
+
+    filled: Array
+    risk: Array | None
+
+    @classmethod
+    def of(cls, calendar: Calendar, years: Array, heights: Array) -> "Exposure":
+        """`years` numbers each row's year from 0. The rows' `heights` are highest in the tail of interest."""
+        (month, expected), shape = calendar.months, (years.max() + 1, 12)
+        counts, highest = np.zeros(shape), np.full(shape, -np.inf)
+        np.add.at(counts, (years, month), 1.0)
+        np.maximum.at(highest, (years, month), heights)
+        filled = counts / np.where(expected > 0, expected, np.inf)
+        seen = filled.sum(axis=0)
+        if not calendar.has_monthly_detail or np.count_nonzero(seen) < 2:
+            return cls(filled, None)
+        ordered = np.sort(highest[counts > 0])[::-1]
+        count = min(round(_HIGH_MONTHS_A_YEAR * len(heights) / calendar.per_year), len(ordered) // 3)
+        hits = np.sum(highest >= ordered[max(count - 1, 0)], axis=0)
+        # Pearson's test of whether the high months fall in proportion to the rows that each month has.
+        even = hits.sum() * counts.sum(axis=0) / counts.sum()
+        statistic = np.sum((hits - even)[even > 0] ** 2 / even[even > 0])
+        if chdtrc(np.count_nonzero(even) - 1, statistic) > _SEASONAL_P_VALUE:
+            return cls(filled, None)
+        # A month that was seldom recorded leans towards the average, as if it had been seen in one more, average year.
+        rates = (hits + hits.sum() / counts.sum() * expected) / (seen + 1)
+        return cls(filled, rates / rates.sum())
+
+    @property
+    def share_of_season(self) -> Array:
+        """For each year, the share of the season of extremes that it recorded; all ones if there is no season."""
+        return np.ones(len(self.filled)) if self.risk is None else np.minimum(self.filled, 1.0) @ self.risk
+
+
+def years_in_season(calendar: Calendar, heights: Array) -> float | None:
+    """Return the years for which the season of extremes was recorded, if the other seasons have clearly more or fewer.
+
+    Otherwise return None: the number of rows then gives the length of the record.
+    """
+    if len(calendar.days) < 3 * calendar.per_year:
+        return None
+    exposure = Exposure.of(calendar, ((calendar.days - calendar.days.min()) // YEAR).astype(int), heights)
+    if exposure.risk is None:
+        return None
+    years = float(exposure.filled.sum(axis=0) @ exposure.risk)
+    return years if abs(years * calendar.per_year / len(calendar.days) - 1) > _UNEVEN else None

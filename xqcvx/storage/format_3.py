@@ -1,0 +1,40 @@
+"""Read format 3, which is format 4 without what that added. This file is frozen in what it makes of a file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from xqcvx._types import Array
+from xqcvx.data.calendar import Calendar
+from xqcvx.data.record import Record
+from xqcvx.fitted.model import FittedModel
+from xqcvx.storage import reader
+from xqcvx.storage.values import RECORD_FIELDS
+
+# MaximaSpline's terms added, and its answers were not kept to one side of zero.
+_ADDED_TO_MAXIMA = {"location_link": {"centre": 0.0, "rate": 0.0}, "limits": [{"$float": "-inf"}, {"$float": "inf"}]}
+
+
+def read(encoded: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], dict[str, Any]]:
+    stored, count = encoded["model"], encoded["support"]["rows"]
+    record = Record("observations", count)
+    if stored["kind"] == "maxima":
+        stored, record = stored | _ADDED_TO_MAXIMA, Record.of_maxima(count, stored["blocks_a_year"])
+    upgraded = encoded | {"model": stored, "record": {name: getattr(record, name) for name in RECORD_FIELDS}}
+    model, parameters = reader.read(upgraded, arrays)
+    if record.kind == "observations" and model.fit.training is not None:
+        model = replace(model, record=described(model.record.days, model.fit.sample.response))
+    return model, parameters
+
+
+def described(days: Array | None, response: Array) -> Record:
+    """Return the record of a file that has only the rows' dates.
+
+    Regular dates that could be read in two ways gave an answer when the file was saved. They still do, with a warning.
+    """
+    record = Record.of_observations(days, response)
+    if days is None or not (record.regular and record.doubt):
+        return record
+    caution = "The number of observations in a year is in doubt: " + record.doubt + ", which was used."
+    inferred = replace(record, per_year=Calendar(days).per_year, source="dates", detail="inferred from the dates")
+    return replace(inferred, doubt="", caution=caution)
