@@ -79,6 +79,37 @@ def test_boulders_maxima_and_peaks_agree(real_data, tmp_path, capsys):
     )
 
 
+def test_every_printed_level_says_what_it_rests_on(daily, capsys):
+    daily.to_frame().assign(site=np.arange(len(daily)) // 4000).rename_axis("date").to_csv("sites.csv")
+    assert main(["fit", "daily.csv", "--y", "flow", "--peaks", "3d", "--years", "20", "--period-of", "5"]) == 0
+    count, out = len(pd.read_csv("xqcvx-fit/extremes.csv")), " ".join(capsys.readouterr().out.split())
+    sentence = f"rests on {count / 20:.1f} peaks a year: {count:,} in 20.0 years of record, as given."
+    assert out.count(sentence) == Path("xqcvx-fit/report.html").read_text().count(sentence) == 3
+    assert main(["fit", "sites.csv", "--y", "flow", "--peaks", "3d", "--by", "site"]) == 0
+    assert capsys.readouterr().out.count(" in 11.0 years of record") == 4
+
+
+def test_a_list_of_maxima_is_checked_against_its_years_and_loses_no_row_to_them(daily, capsys):
+    monthly = daily.resample("MS").max()[:144]
+    pd.DataFrame({"Year": monthly.index.year, "y": monthly.to_numpy()}).to_csv("months.csv", index=False)
+    found = run(capsys, "months.csv", "--y", "y", "--method", "maxima")
+    assert any("12 rows have 'Year' 1990" in warning and "--per-year" in warning for warning in found["warnings"])
+    Path("years.csv").write_text("date,y\n,9\n" + "".join(f"{1950 + j}-06-01,{v}\n" for j, v in enumerate(monthly[:30])))
+    assert run(capsys, "years.csv", "--y", "y", "--method", "maxima")["rows"] == 31
+
+
+def test_a_bootstrap_band_serves_the_quantile_and_its_return_level_alike(daily, capsys):
+    found = run(capsys, "daily.csv", "--y", "flow", "--annual-maxima", "--band", "bootstrap", "--return-period", "100")
+    assert_allclose(*(list(found[key][0].values())[1:] for key in ("levels", "return_levels")))
+
+
+def test_blocks_follow_the_dates_in_any_order_of_the_file(daily):
+    daily.sample(frac=1, random_state=0).rename_axis("date").to_csv("shuffled.csv")
+    args = parse(["fit", "shuffled.csv", "--y", "flow", "--block", "100"])
+    data = prepare(read_file(args), args)
+    assert (data.groups == (data.dates - daily.index[0]).dt.days // 100).all()
+
+
 def test_a_file_needs_only_its_y(daily, capsys):
     assert "event_levels" in run(capsys, "daily.csv", "--y", "flow")
     daily.to_csv("undated.csv", index=False)

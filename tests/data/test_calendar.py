@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from scipy import signal
 
-from xqcvx import TailSpline, linear
+from xqcvx import TailSpline, independent_peaks, linear
 from xqcvx.cli import main
-from xqcvx.data.calendar import Calendar
+from xqcvx.data.dates import local_days
+from xqcvx.data.record import Record
 from xqcvx.exceptions import DataWarning
 
 DAYS = pd.date_range("1990", "2009-12-31")
@@ -14,8 +15,13 @@ HOURS = pd.date_range("1990", "1992-12-31 23:00", freq="h")
 
 def highest(dates, share, memory=0.8, season=0.0):
     noise = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], np.random.default_rng(0).normal(size=len(dates)))
-    values = noise + season * np.cos(2 * np.pi * dates.day_of_year / 365)
-    return dates[values > np.quantile(values, 1 - share)]
+    values = pd.Series(noise + season * np.cos(2 * np.pi * dates.day_of_year / 365), dates)
+    return values[values > values.quantile(1 - share)]
+
+
+def per_year_of(dates, values=None, **labels):
+    values = np.random.default_rng(1).random(len(dates)) if values is None else values
+    return Record.of_observations(local_days(dates), values, labels).settled().per_year
 
 
 def without(dates, share):
@@ -37,6 +43,10 @@ SUPPORTED = {
     "a tenth missing": (without(DAYS, 0.1), 365.24),
     "years missing": (DAYS[DAYS.year % 5 < 2], 365.24),
     "one long outage": (DAYS[:1100].delete(slice(400, 700)), 365.24),
+    "many long outages": (DAYS[np.arange(len(DAYS)) % 250 > 100], 365.24),
+    "four weeks": (pd.date_range("1950", "1999", freq="28D"), 13.04),
+    "weeks of a season": (pd.date_range("1950", "1999", freq="W").to_series().loc[lambda d: d.dt.quarter == 3], 92 / 7),
+    "two summers": (DAYS[(DAYS.year < 1992) & (DAYS.quarter == 3)], 92),
     "shuffled": (np.random.default_rng(0).permutation(DAYS), 365.24),
 }
 UNSUPPORTED = {
@@ -49,6 +59,11 @@ UNSUPPORTED = {
     "days, then a few hours": (DAYS.append(pd.date_range("2010", periods=500, freq="h")), "1 hour and 1 day"),
     "weeks, then days": (pd.date_range("1980", "1990", freq="W").append(DAYS), "1 day and 7 days"),
     "hours, then half hours": (HOURS.append(pd.date_range("1993", "1994", freq="30min")), "30 minutes and 1 hour"),
+    "half a year": (HOURS[:4000], "too short.*8766"),
+    "stations an hour apart": (DAYS.append(DAYS + pd.Timedelta("1h")), "stations.*365.2.*730.5"),
+    "one winter in twenty": (DAYS[DAYS.month.isin([6, 7, 8, 9]) | (DAYS.year == 2000)], "fill only"),
+    "peaks": (independent_peaks(pd.Series(np.random.default_rng(0).random(len(DAYS)), DAYS), gap=3).table.date, "irr"),
+    "dates of maxima": (DAYS[365 * np.arange(20) + np.random.default_rng(0).integers(90, size=20)], "irregular"),
     "repeated": (DAYS.repeat(2), "repeat"),
     "irregular": (pd.to_datetime(np.random.default_rng(0).uniform(0, 7000, 900), unit="D"), "irregular"),
 }
@@ -58,19 +73,34 @@ UNSUPPORTED = {
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_a_record_that_supports_it_gives_the_observations_a_year(name):
     dates, per_year = SUPPORTED[name]
-    assert Calendar.of(dates).inferred_per_year() == pytest.approx(per_year, rel=0.002)
+    assert per_year_of(dates) == pytest.approx(per_year, rel=0.002)
 
 
 @pytest.mark.parametrize("name", UNSUPPORTED)
 def test_any_other_asks_for_them(name):
     dates, reason = UNSUPPORTED[name]
     with pytest.raises(ValueError, match=f"per_year is needed.*{reason}"):
-        Calendar.of(dates).inferred_per_year()
+        per_year_of(dates.index, dates.to_numpy()) if "high" in name or "storms" in name else per_year_of(dates)
+
+
+def test_labels_that_each_have_a_time_of_day_may_be_stations():
+    twice = pd.date_range("1990", "1999-12-31 12:00", freq="12h")
+    with pytest.raises(ValueError, match=r"each label of site has its own time of day.*365\.2.*730\.5"):
+        per_year_of(twice, site=twice.hour.to_numpy())
+    assert per_year_of(twice, wind=np.random.default_rng(0).integers(2, size=len(twice))) == pytest.approx(730.485)
+    assert per_year_of(HOURS, hour=HOURS.hour.to_numpy()) == pytest.approx(8765.82)
+
+
+def test_gaps_in_the_season_of_extremes_are_reported_for_a_model_with_no_season(quiet):
+    y = pd.Series(np.random.default_rng(0).gamma(2, 1 + 5 * (DAYS.month == 6)), DAYS)
+    model = TailSpline(0.999).fit(None, y[(DAYS.month != 6) | (DAYS.year % 2 == 0)])
+    with pytest.warns(DataWarning, match=r"19\.2 years of rows, but 1[0-4]\.. years of the season"):
+        model.return_level(None, 10)
 
 
 def test_many_gaps_are_used_with_a_warning():
     with pytest.warns(DataWarning, match="fill only 7[4-6]%.*per_year"):
-        assert Calendar.of(without(DAYS, 0.25)).inferred_per_year() == pytest.approx(365.24, rel=0.002)
+        assert per_year_of(without(DAYS, 0.25)) == pytest.approx(365.24, rel=0.002)
 
 
 def test_high_days_give_the_whole_records_level_once_their_rate_is_given(tmp_path, capsys, quiet):

@@ -105,10 +105,77 @@ def test_a_gap_of_one_step_joins_neighbours_and_a_shorter_one_is_refused():
         independent_peaks(y, gap="12h")
 
 
-@pytest.mark.parametrize("share", [0.6, 0.75])
-def test_absent_rows_leave_the_length_of_the_record_in_doubt(share):
-    y = series().sample(frac=share, random_state=0)
+@pytest.mark.parametrize("blank", [False, True])
+def test_many_missing_rows_leave_the_length_of_the_record_in_doubt(blank):
+    def thinned(share):
+        y = series().sample(frac=share, random_state=0)
+        return y.reindex(series().index) if blank else y
+
     with pytest.warns(DataWarning, match="left out for their values, the record has 12"):
-        independent_peaks(y, gap=3)
+        assert independent_peaks(thinned(0.75), gap=3).years == pytest.approx(9, rel=0.01)
+    with pytest.raises(ValueError, match=r"the record has 12.*by chance, 7\.2.*with years"):
+        independent_peaks(thinned(0.6), gap=3)
     with warnings.catch_warnings(action="error"):
-        assert independent_peaks(y.reindex(series().index), gap=3).years == pytest.approx(12 * share, rel=0.01)
+        assert independent_peaks(thinned(0.6), gap=3, years=7.2).years == 7.2
+
+
+def test_years_without_their_flood_season_do_not_count_towards_the_rate_of_floods():
+    y = series("1980", "2019-12-31")
+    y *= 1 + 5 * (y.index.month == 6)
+    assert independent_peaks(y[(y.index.month != 6) | (y.index.year < 2000)], gap=3).years == pytest.approx(20, rel=0.25)
+
+
+def test_a_given_length_is_questioned_if_it_may_be_that_of_each_series_or_the_dates_deny_it():
+    listed = pd.concat([series().nlargest(100), series()[1:].nlargest(90)])
+    by = np.arange(190) // 100
+    with pytest.warns(DataWarning, match="sum over the 2 series.*give 24"):
+        independent_peaks(listed, gap=0, by=by, years=12)
+    with pytest.warns(DataWarning, match=r"given as 40 years.*dates show 1[12]\."):
+        independent_peaks(listed[:100], gap=0, years=40)
+    with warnings.catch_warnings(action="error"):
+        assert independent_peaks(listed, gap=0, by=by, years=24).per_year == 190 / 24
+
+
+def test_a_list_of_maxima_is_kept_whole_or_the_start_of_its_year_is_asked_for():
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("1960-10-01", periods=40, freq="12MS") + pd.to_timedelta(rng.integers(0, 330, 40), "D")
+    with warnings.catch_warnings(action="error"):
+        assert annual_maxima(rng.random(40), dates, year_start=10).table["row"].tolist() == list(range(40))
+    with pytest.raises(ValueError, match="annual maxima already.*year_start to 10"):
+        annual_maxima(rng.random(40), dates)
+
+
+def test_a_list_of_monthly_maxima_is_judged_by_its_months():
+    y = series().groupby(pd.Grouper(freq="MS")).idxmax()
+    y = series()[y.drop(y["2004-03":"2004-06"].index)]
+    assert annual_maxima(y).left_out[["year", "share"]].to_numpy().tolist() == [[2004, 8 / 12]]
+
+
+def test_events_may_share_a_day():
+    rng = np.random.default_rng(0)
+    claims = pd.Series(rng.random(20_000), rng.choice(series().index, 20_000))
+    with pytest.raises(ValueError, match="if they are events, set least_share to 0"):
+        annual_maxima(claims)
+    assert_array_equal(annual_maxima(claims, least_share=0).y, claims.groupby(claims.index.year).max())
+
+
+def test_an_unknown_month_or_day_keeps_its_year():
+    dates = ["1911-03-15", "1912-05-00", "1913-00-00", "1913-11-02"]
+    with pytest.warns(DataWarning, match="2 date.*00"):
+        found = annual_maxima([1.0, 2.0, 3.0, 4.0], dates, year_start=10, minima=np.True_)
+    assert found.table["year"].tolist() == [1911, 1912, 1913, 1914]
+
+
+def test_a_short_series_is_not_taken_for_a_season():
+    y, short = series(), series("2005-03", "2005-06-30")
+    found = annual_maxima(pd.concat([y, short]), by=["long"] * len(y) + ["short"] * len(short))
+    assert found.left_out[["series", "year"]].to_numpy().tolist() == [["short", 2005]]
+    with pytest.warns(DataWarning, match="too short"):
+        assert independent_peaks(short, gap=3).years == pytest.approx(122 / 365.25, rel=0.01)
+
+
+def test_stations_in_an_index_are_not_merged():
+    both = pd.concat({"a": series(), "b": series().shift(1, "h")})
+    with pytest.raises(ValueError, match=r"by=y.index.get_level_values\(0\)"):
+        annual_maxima(both)
+    assert len(annual_maxima(both, by=both.index.get_level_values(0)).table) == 24

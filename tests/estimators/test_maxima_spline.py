@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from xqcvx import MaximaSpline, TailSpline, linear, load, smooth
-from xqcvx.exceptions import DataWarning
+from xqcvx.exceptions import DataWarning, ExtrapolationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 
@@ -192,3 +192,119 @@ def test_values_heaped_on_a_round_number_leave_every_block_in_the_diagnostics():
     y[np.abs(y - 40) < 1.5] = 40
     ax = MaximaSpline(0.99).fit(None, y).plot_diagnostics(figure=Figure()).axes[0]
     assert max(len(line.get_xdata()) for line in ax.lines) == 300
+
+
+def test_plug_in_errors_are_those_of_the_observed_information():
+    y = record(200)[1]
+    model = MaximaSpline(0.99, prior=False).fit(None, y)
+    best, steps = model.parameters(None).iloc[0].to_numpy(), 1e-4 * np.eye(3)
+
+    def slopes(function, at):
+        return np.array([(function(at + step) - function(at - step)) / 2e-4 for step in steps])
+
+    information = slopes(lambda p: slopes(lambda q: -stats.genextreme.logpdf(y, -q[2], *q[:2]).sum(), p), best)
+    gradient = slopes(lambda p: stats.genextreme.ppf(0.99, -p[2], *p[:2]), best)
+    std_error = np.sqrt(gradient @ np.linalg.solve(information, gradient))
+    band, narrow = model.band(None), model.band(None, 0.1)
+    assert band.std_error[0] == pytest.approx(std_error, rel=1e-3)
+    assert (narrow.upper - narrow.lower)[0] == pytest.approx(2 * stats.norm.ppf(0.55) * std_error, rel=0.01)
+    # On a long record the prior and the allowances for small samples fade.
+    assert MaximaSpline(0.99).fit(None, y).band(None).std_error[0] == pytest.approx(std_error, rel=0.1)
+
+
+def test_it_keeps_the_higher_of_two_maxima_of_the_likelihood():
+    # Two clusters can be read as a bounded tail, or as a heavy one.
+    y = np.concatenate([np.linspace(0, 1, 8), np.linspace(9, 12, 8)])
+    model = MaximaSpline(0.99, prior=False).fit(None, y)
+
+    def loss(p):
+        return min(-stats.genextreme.logpdf(y, -p[2], p[0], p[1]).sum(), 1e9) if p[2] > -0.9 else 1e9
+
+    bounded, heavy = least(loss, [5, 6, -0.6]).fun, least(loss, [1, 1.5, 1.2]).fun
+    assert abs(bounded - heavy) > 0.3 and "5 of 5" not in model.summary().facts["maximum"]
+    assert -model.log_likelihood_ == pytest.approx(min(bounded, heavy), abs=0.1)
+
+
+@pytest.mark.parametrize("kind", [MaximaSpline, TailSpline])
+@pytest.mark.parametrize(("rows", "side"), [(8, 1), (60, 1), (60, -1)])
+def test_a_curve_does_not_swing_between_a_few_uneven_values_of_x(kind, rows, side):
+    hours = np.array([0.1, 0.25, 0.5, 1, 3, 12, 48])
+    x, between = hours.repeat(rows), (hours[1:] + hours[:-1]) / 2
+    model = kind(0.9).fit(side * x, x**-0.6 * np.random.default_rng(0).gumbel(20, 5, len(x)))
+    assert_allclose(model.predict(side * between), between**-0.6 * stats.gumbel_r.ppf(0.9, 20, 5), rtol=0.3)
+
+
+def test_montreals_rain_between_the_observed_durations(real_data):
+    wide = real_data("montreal_idf.csv").drop(columns="Year").set_axis([1 / 12, 1 / 6, 1 / 4, 0.5, 1, 2, 6, 12, 24], axis=1)
+    rows = wide.melt().dropna().astype(float)
+    model = MaximaSpline(0.99).fit(rows["variable"], rows["value"])
+    assert_allclose(model.predict([1.5, 4, 9]), [35.9, 17.4, 9.4], rtol=0.1)
+
+
+@pytest.mark.parametrize("level", [0.98, 0.02])
+def test_terms_that_multiply_maximise_that_likelihood(level, tmp_path):
+    x, sign = np.linspace(0, 1, 150), np.sign(level - 0.5)
+    y = np.exp(2 * x) * (10 + sign * stats.genextreme.ppf(np.random.default_rng(0).random(150), 0.1))
+    model = MaximaSpline(level, terms=linear(0), scale="constant", prior=False, transform="log").fit(x, y)
+
+    def loss(p, at=x):
+        return -stats.genextreme.logpdf(sign * y, -p[3], sign * p[0] * np.exp(p[1] * at), p[2] * np.exp(p[1] * at)).sum()
+
+    best = least(loss, [10, 2, 1, -0.05])
+    assert_allclose([*model.parameters([0.0]).iloc[0], -model.log_likelihood_], [*best.x[[0, 2, 3]], best.fun], atol=1e-4)
+    plug_in, profile = (model.band([0.9], method=method) for method in ("plugin", "profile"))
+    assert_allclose(plug_in.upper - plug_in.lower, profile.upper - profile.lower, rtol=0.15)
+    model.save(tmp_path / "model", data=False)
+    assert_array_equal(load(tmp_path / "model").band([0.9, 1.2]).to_frame(), model.band([0.9, 1.2]).to_frame())
+    assert MaximaSpline(level).fit(x, y).summary().facts["effects"] == "multiply"
+    assert MaximaSpline(level, terms=linear(0), prior=False).fit(x, y).summary().facts["effects"] == "add"
+
+
+def test_minima_stop_at_zero_with_a_warning_unless_y_may_pass_it():
+    y = np.abs(6 - np.random.default_rng(0).gumbel(0, 1.5, 40))
+    model, free = (MaximaSpline(0.001, transform=transform).fit(None, y) for transform in ("auto", None))
+    with pytest.warns(ExtrapolationWarning, match="cut off at zero.*transform=None"):
+        assert model.predict(None) == pytest.approx(0, abs=1e-12) and free.predict(None) < -1
+    levels = (np.arange(4000) + 0.5) / 4000 * 0.2
+    location, scale, index = free.parameters(None).iloc[0]
+    beyond = np.maximum(-stats.genextreme.isf(levels, -index, -location, scale), 0)
+    assert model.expected_shortfall(None, quantile=0.2).estimate[0] == pytest.approx(beyond.mean(), rel=1e-4)
+
+
+def warnings_of(X, y, groups=None, **settings):
+    return " ".join(MaximaSpline(0.99, **settings).fit(X, y, groups=groups).summary().warnings)
+
+
+def test_a_trend_that_the_model_ignores_is_reported():
+    x, y = record(60)
+    rising, years = y + 6 * x, pd.date_range("1950", periods=60, freq="YS")
+    assert "more extreme in the order of the rows" in warnings_of(None, rising)
+    assert "less extreme over the years" in warnings_of(None, pd.Series(rising[::-1], years).sample(frac=1, random_state=0))
+    assert "Kendall" not in warnings_of(x, rising) + warnings_of(None, y - 3 * x) + warnings_of(None, np.sort(y))
+
+
+def test_a_prior_that_the_data_contradict_is_reported_with_both_levels():
+    y = 20 + 5 * stats.genextreme.ppf((np.random.default_rng(0).permutation(35) + 0.5) / 35, -0.9)
+    with_prior, without = (MaximaSpline(0.99, prior=prior).fit(None, y).predict(None)[0] for prior in (True, False))
+    said = warnings_of(None, y)
+    assert "contradict the prior" in said and f"at {without:.0f}"[:5] in said and f"and {with_prior:.4g}" in said
+    assert "contradict" not in warnings_of(None, record(35)[1])
+
+
+def test_rows_that_are_not_one_a_year_are_reported_and_a_grid_is_not():
+    rng, years = np.random.default_rng(0), np.arange(1980, 2010)
+    five = -np.sort(-rng.gumbel(size=(30, 100)))[:, :5].ravel()
+    for X in (None, pd.DataFrame({"year": years.repeat(5)})):
+        assert "several rows in one block: 5 rows" in warnings_of(X, five, years.repeat(5))
+    monthly = rng.gumbel(size=180) + 2 * np.tile(np.sin(np.arange(12) / 2), 15)
+    assert "every twelve rows" in warnings_of(None, monthly) and "twelve" not in warnings_of(None, monthly, per_year=12)
+    assert "a record of 240 years" in warnings_of(None, rng.gumbel(size=240))
+    summers = pd.Series(rng.gumbel(size=90), pd.date_range("1980", periods=360, freq="MS")[np.arange(360) % 12 < 3])
+    assert "per_year is 12, but most years have no more than 3" in warnings_of(None, summers, per_year=12)
+
+    # Storms span neighbouring cells, so each row follows the one before.
+    grid = pd.DataFrame({"lon": np.tile(np.arange(16) % 4, 30), "lat": np.tile(np.arange(16) // 4, 30)})
+    y = rng.gumbel(size=30).repeat(16) + 0.3 * rng.normal(size=480)
+    for X in (grid, grid.assign(warming=np.sqrt(years).repeat(16)), grid.assign(year=years.repeat(16))):
+        said = warnings_of(X, y, terms=sum(map(linear, X.columns[1:]), linear("lon")))
+        assert "look like" not in said and "several rows" not in said

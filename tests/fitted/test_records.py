@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import xqcvx
 from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline, linear, load
 from xqcvx.exceptions import DataWarning, DependenceWarning, UndefinedResultWarning
 
@@ -63,6 +64,44 @@ def test_a_value_held_for_five_days_is_one_event():
     assert_allclose(model.return_period(None, events.estimate, events=True).estimate, 20, rtol=1e-4)
     with pytest.warns(DependenceWarning, match="too narrow"):
         TailSpline(0.999).fit(None, y).return_level(None, 20, per_year=365, events=True)
+
+
+def test_the_interval_of_events_adds_the_error_of_their_size():
+    rng = np.random.default_rng(0)
+    sizes = rng.choice([1, 1, 1, 12], 600)
+    model = TailSpline(0.999).fit(None, (rng.random(600) ** -0.25).repeat(sizes) + 1e-6 * rng.random(sizes.sum()))
+    events = model.return_level(None, 20, per_year=365, events=True)
+    tail = model.exceedance_probability(None, events.estimate).estimate[0]
+    known = model.band(None, quantile=1 - tail)
+    assert events.lower < known.lower and known.upper < events.upper
+    # About 30 clusters reach the upper curve, and their sizes have a coefficient of variation of 1.3. The level moves
+    # by a quarter of any relative error in their mean, and further as that is carried out to this tail.
+    added = np.sqrt(events.std_error**2 - known.std_error**2) / events.estimate
+    assert 0.5 < added / (0.25 * 1.3 / np.sqrt(30)) < 6
+
+
+def test_extracted_rows_bring_their_own_rate(tmp_path):
+    days = pd.date_range("1990", periods=3001)
+    y = pd.Series(np.tile(Y, 2), days.append(days))[:5000]
+    peaks = xqcvx.independent_peaks(y, gap=3, by=np.arange(5000) // 3001)
+    table, model = peaks.table, TailSpline(0.99).fit(None, 1000 * peaks.y)
+    band = model.return_level(None, 100, events=True)
+    assert band.rests_on.startswith(f"{peaks.per_year:.1f} peaks a year: {len(table)} in 13.7 years of record")
+    assert_allclose(band.estimate, model.predict_quantiles(None, [1 + np.log(0.99) / peaks.per_year])[0])
+    model.save(tmp_path / "model", data=False)
+    assert load(tmp_path / "model").return_level(None, 100, events=True).rests_on == band.rests_on
+    with pytest.warns(DataWarning, match="counts peaks, and not the observations"):
+        model.return_level(None, 100, per_year=365)
+
+    second = xqcvx.fit_each(TailSpline(0.99), None, peaks.y, by=table["series"])[1]
+    assert " in 5.47 years of record" in second.return_level(None, 100).rests_on
+    with pytest.raises(ValueError, match="per_year is needed, as y has 200 rows"):
+        TailSpline(0.99).fit(None, peaks.y[:200]).return_level(None, 100)
+    with pytest.raises(ValueError, match="peaks of events, and not the maxima"):
+        MaximaSpline(0.99).fit(None, peaks.y)
+    # Their dates look like no regular series, and are not asked.
+    dated = TailSpline(0.99, terms=linear("date")).fit(table, peaks.y)
+    assert dated.overall_return_level(100).rests_on == band.rests_on
 
 
 def test_events_need_one_series_in_order():

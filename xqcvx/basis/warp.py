@@ -12,6 +12,9 @@ _FEWEST_ROWS, _FEWEST_VALUES, _MOST_ROWS = 100, 10, 2000
 _SKEWED = 0.08
 # The range over the interquartile range: 2 for the latitudes of Colorado's stations, 3.5 for the weights of diamonds.
 _LEAST_REACH = 3.0  # a covariate with less has no far values
+# Few values are warped if their median lies this far from the middle of their range, and their gaps' mean square falls
+# by this factor. By judgement: 1, 2, 4 stay as they are, and 1, 6, 48 do not.
+_LOPSIDED, _MORE_EVEN = 0.25, 1.4
 _OUTLYING_SHARE, _WIDEST_GAP = 0.01, 0.1  # a gap with so few rows past it is closed to this share of the rest
 
 
@@ -53,7 +56,7 @@ def find_warp(values: Array) -> Warp | None:
     """None for a covariate that is spread well enough as it is."""
     ordered = np.sort(values)
     if len(ordered) < _FEWEST_ROWS or np.count_nonzero(np.diff(ordered)) < _FEWEST_VALUES:
-        return None
+        return _evening_warp(np.unique(ordered))
     centre, scale = _best_compression(ordered)
     compressed = _compressed(ordered, centre, scale)
     count = int(_OUTLYING_SHARE * len(ordered))
@@ -65,6 +68,28 @@ def find_warp(values: Array) -> Warp | None:
     ends = np.unique(compressed[[0, -1, *wide, *(wide + 1)]])
     units = np.append(0.0, np.cumsum(np.where(np.isin(ends[:-1], compressed[wide]), widest, np.diff(ends))))
     return Warp(centre, scale, ends, units / units[-1])
+
+
+def _evening_warp(distinct: Array) -> Warp | None:
+    """Return a warp that evens out the gaps between a few values, if they crowd towards one end of their range.
+
+    So few values show no shape of a distribution. But a curve that bends among the crowded ones would swing across the
+    wide gaps, as between rain of 6, 12 and 24 hours if 5, 10 and 15 minutes are recorded too.
+    """
+    if len(distinct) < 3 or abs((middle := (np.median(distinct) - distinct[0]) / np.ptp(distinct)) - 0.5) < _LOPSIDED:
+        return None
+
+    def unevenness(choice: tuple[float, float]) -> float:
+        gaps = np.diff(_compressed(distinct, *choice))
+        return float(np.mean(gaps**2) / np.mean(gaps) ** 2)
+
+    end, neighbour = distinct[:2] if middle < 0.5 else distinct[:-3:-1]
+    choices = [(float(end), float(scale)) for scale in np.geomspace(abs(neighbour - end) / 2, np.ptp(distinct), 12)]
+    best, enough = min(choices, key=unevenness), unevenness((float(end), np.inf)) / _MORE_EVEN
+    # A plain logarithm comes first, as durations, areas and doses often act by a power law.
+    if (neighbour - end) * end > 0 and unevenness(logarithm := (0.0, abs(float(end)) / 20)) < enough:
+        best = logarithm
+    return Warp(*best, _compressed(distinct[[0, -1]], *best), np.array([0.0, 1.0])) if unevenness(best) < enough else None
 
 
 def _best_compression(ordered: Array) -> tuple[float, float]:

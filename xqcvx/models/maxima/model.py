@@ -244,7 +244,7 @@ class MaximaFit(ExtrapolatingFit):
     def facts(self, response: Response, tail: float) -> dict[str, Any]:
         found, (location, scale, index) = self.estimate, self.parameters(self.sample.points)
         facts: dict[str, Any] = {"blocks_a_year": self.blocks} if self.blocks != 1 else {}
-        facts |= {"effects": "multiply"} if found.links.location.rate else {}
+        facts |= {"effects": "multiply" if found.links.location.rate else "add"} if found.designs[0].size > 1 else {}
         values = response.to_user(location), abs(response.scale) * scale, index
         for name, design, value in zip(("location", "scale", "tail_index"), found.designs, values, strict=True):
             facts |= (
