@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
@@ -26,6 +27,9 @@ def compiled_part(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """Compile on first use, caching the machine code if any cache folder is writable."""
     dispatcher = numba.njit(**_OPTIONS)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set
+        # Compiled code divides by zero and overflows in silence, and the solver relies on that.
+        return np.errstate(all="ignore")(function)
     dispatcher.compile = partial(_without_collecting, dispatcher.compile)
     # Numba has no public way to replace its cache. Should its insides change, we compile in each process.
     with suppress(RuntimeError, OSError, AttributeError, TypeError):

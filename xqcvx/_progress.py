@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from xqcvx._locks import GLOBAL_STATE
+from xqcvx._streams import is_terminal
 
 Item = TypeVar("Item")
 
@@ -77,7 +78,7 @@ def working(label: str, shown: bool = True) -> Iterator[None]:
         return
     _open.append(line := _Line())
     line.steps.append(label)
-    if shown and _open[0] is line and ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
+    if shown and _open[0] is line and ("ipykernel" in sys.modules or is_terminal(sys.stderr)):
         line.drawer.start()
     try:
         yield

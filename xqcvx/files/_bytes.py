@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
+from xqcvx._streams import is_terminal
 from xqcvx.files._header import fold
 from xqcvx.files._table import check_size
 
@@ -39,7 +40,7 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 def load(source: str | os.PathLike[str]) -> bytes:
     try:
         if source == "-":
-            if sys.stdin is None or sys.stdin.isatty():
+            if not hasattr(sys.stdin, "buffer") or is_terminal(sys.stdin):
                 raise ValueError("Nothing is piped to standard input. Pipe a table in, or give a file name.")
             return _read_within_limits(sys.stdin.buffer)
         path = os.path.expanduser(source)
