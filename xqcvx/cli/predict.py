@@ -1,6 +1,5 @@
 """`xqcvx predict`."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx._progress import working
+from xqcvx._streams import tell
 from xqcvx.basis.cyclic import named_period
 from xqcvx.cli import grids, messages
 from xqcvx.cli.data import read_options, refuse_overwriting
@@ -57,12 +57,12 @@ def run(args: Namespace, warned: list[str]) -> None:
     if args.out:
         write_csv(frame, args.out)
     else:
-        sys.stdout.write(format_csv(frame))
+        print(format_csv(frame), end="")
 
     blank = int((~table.complete).sum())
     account = f"Predicted {len(X) - blank:,} of {len(X):,} rows"
     account += f"; {blank:,} with a missing covariate {'is' if blank == 1 else 'are'} left blank." if blank else "."
-    print(messages.printable("\n".join([*table.notes, account])), file=sys.stderr)
+    tell(messages.printable("\n".join([*table.notes, account])))
 
 
 def _check_times_of_day(model: FittedModel[Any], X: pd.DataFrame) -> None:
