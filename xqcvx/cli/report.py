@@ -72,7 +72,7 @@ def index_page(
     rows = ""
     for label, folder, count, warnings, failure in series.itertuples(index=False):
         name = f'<a href="{escape(quote(folder))}/report.html">{escape(label)}</a>' if folder else escape(label)
-        remark = f"<strong>Failed.</strong> {escape(failure)}" if failure else escape(warnings)
+        remark = "<strong>Failed.</strong> " * bool(failure) + escape(f"{failure} {warnings}".strip())
         rows += f'<tr><td class="whole">{name}</td><td class="whole">{count:,}</td><td>{remark}</td></tr>'
     head = "".join(f'<th class="whole">{escape(name)}</th>' for name in (series.columns[0], "rows", "remarks"))
     body = [_titled("Each series' own report", f"<table><tr>{head}</tr>{rows}</table>"), *map(_section, sections)]
