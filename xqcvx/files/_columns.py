@@ -13,7 +13,7 @@ import pandas as pd
 
 from xqcvx.files import _dates, _numbers, _stamps, missing
 from xqcvx.files._header import fold, trim
-from xqcvx.files._table import CellError, Cells, Findings, Kind, ReadOptions, counted, quoted
+from xqcvx.files._table import CellError, Cells, Findings, Kind, ReadOptions, quoted
 from xqcvx.files._zones import Times
 
 _SAMPLE = 500
@@ -271,17 +271,8 @@ class ColumnReader:
             row = int(np.isinf(values).argmax())
             cell = trim(self.cells.columns[self.name][row])
             raise self._fault(row, cell, f"is infinite. Correct it, or declare it missing with --na={cell}.")
-        for code, count in missing.suspected_codes(values):
-            line = self.cells.lines[missing.equals_code(values, code).argmax()]
-            typed = f"{code:.15g}".replace(".", mark)
-            # argparse takes a plain negative number after a space, but no other text with a leading minus.
-            flag = f"--na={typed}" if code < 0 and ("e" in typed or "," in typed) else f"--na {typed}"
-            self.findings.warnings.append(
-                f"Column {quoted(self.name)} has {typed} in {counted(count, 'row')} (first on "
-                f"{self.cells.line_word} {line}), which looks like a code for a missing value. "
-                f"It was kept as data; if it is a code, pass {flag}. For this column alone, "
-                f"pass --na {quoted(f'{self.name}={typed}')}."
-            )
+        self.cells.marks[self.name] = mark
+        self.findings.warnings += missing.code_warnings(self.name, values, self.cells.lines, self.cells.line_word, mark)
         return values
 
 

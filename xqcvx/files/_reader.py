@@ -29,7 +29,22 @@ def read(
 ) -> Table:
     _check_request(columns)
     findings = Findings()
-    cells = _read_cells(unpack(load(source)), Request(columns, options), findings)
+    try:
+        cells = _read_cells(unpack(load(source)), Request(columns, options), findings)
+        table = _convert(cells, columns, options, keep_incomplete, findings)
+    except ValueError as error:
+        # The warnings often name the cause. They travel with the error, since a caller may catch it and read again.
+        for message in dict.fromkeys(findings.warnings):
+            error.add_note(message)
+        raise
+    for message in dict.fromkeys(findings.warnings):
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return table
+
+
+def _convert(
+    cells: Cells, columns: Mapping[str, Kind], options: ReadOptions, keep_incomplete: bool, findings: Findings
+) -> Table:
     if not cells.lines.size:
         raise ValueError("The file has column names but no rows of data below them.")
     _check_options_apply(cells, columns, options, findings)
@@ -65,8 +80,6 @@ def read(
     if findings.dropped:
         causes = "; ".join(f"{' '.join(cause.split())}: {n:,}" for cause, n in findings.dropped.items())
         findings.notes.append(f"Dropped {findings.dropped.total():,} of {counted(rows_read, 'row')} ({causes}).")
-    for message in dict.fromkeys(findings.warnings):
-        warnings.warn(message, DataWarning, stacklevel=3)
     return Table(
         frame=pd.DataFrame(series)[keep].reset_index(drop=True),
         names=cells.selection.names,
@@ -78,6 +91,8 @@ def read(
         dropped=dict(findings.dropped),
         notes=tuple(dict.fromkeys(findings.notes)),
         zoned={name: times.take(keep).aware(name) for name, times in zoned.items()},
+        _line_word=cells.line_word,
+        _marks=cells.marks,
     )
 
 

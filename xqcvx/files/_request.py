@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from xqcvx._lists import listed
 from xqcvx.files._header import Row, column_names, fold, trim, uncommented
 from xqcvx.files._table import Kind, ReadOptions, Selection, check_size, counted, quoted
 
@@ -175,6 +176,5 @@ def _nearest(key: str, by_key: Mapping[str, str]) -> str | None:
 
 
 def _listing(names: Sequence[str]) -> str:
-    shown = (quoted(name) if name else f"@{number}" for number, name in enumerate(names[:15], start=1))
-    more = f" and {len(names) - 15:,} more" if len(names) > 15 else ""
-    return f"The columns are: {', '.join(shown)}{more}."
+    shown = [quoted(name) if name else f"@{number}" for number, name in enumerate(names, start=1)]
+    return f"The columns are: {listed(shown, 15)}."

@@ -147,11 +147,18 @@ class Table:
     dropped: dict[str, int]
     notes: tuple[str, ...]
     zoned: dict[str, pd.Series] = field(default_factory=dict)
+    _line_word: str = field(default="line", repr=False, kw_only=True)
+    _marks: dict[str, str] = field(default_factory=dict, repr=False, kw_only=True)
+
+
+def wording_of(table: Table, name: str) -> tuple[str, str]:
+    """Return the file's word for a line and the column's decimal mark, so that a later message can use them."""
+    return table._line_word, table._marks.get(name, ".")
 
 
 @dataclass
 class Findings:
-    """What one read has to tell the user. The warnings are given once the read has succeeded."""
+    """What one read has to tell the user. The warnings are given at the end, or attached to its error."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -184,6 +191,8 @@ class Cells:
     delimiter: str | None = None
     first_rows: Sequence[Sequence[object]] = ()
     guessed_encoding: str | None = None
+    # The decimal mark of each column that has been read as numbers.
+    marks: dict[str, str] = field(default_factory=dict)
     # What a typed format declares: durations (held as days), time zones, categories (with their order, if
     # they have one), and the text of numbers that a float would spell otherwise.
     durations: set[str] = field(default_factory=set)

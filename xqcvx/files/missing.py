@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from xqcvx.files._table import Table, counted, quoted, wording_of
+
 # In lower case. They apply to numbers and dates.
 SPELLINGS = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "\\n"}
@@ -52,7 +54,8 @@ def suspected_codes(values: np.ndarray) -> list[tuple[float, int]]:
             present[int(hits[0])] = float(code)
     rest, rest_counts = np.delete(distinct, list(present)), np.delete(counts, list(present))
     if rest.size < 2:
-        return []
+        # With nothing to compare them with, only the plainest codes are suspected.
+        return [(code, int(counts[position])) for position, code in present.items() if not -99 < code < 999]
     suspects = []
     for position, code in present.items():
         count = int(counts[position])
@@ -63,8 +66,42 @@ def suspected_codes(values: np.ndarray) -> list[tuple[float, int]]:
         isolated = count > 1 and gap > np.ptp(rest[nearest])
         remote = abs(code) >= 99 and gap > np.ptp(rest) and (count > 1 or code < 0 or code >= 9999)
         # A heavy tail can reach past a code, which then shows only as a spike.
-        spike = abs(code) >= 99 and count >= 10 * rest_counts[nearest].max()
+        spike = abs(code) >= 99 and count >= 10 * rest_counts[np.union1d(nearest, _within_rounding(rest, code))].max()
         wrong_sign = code <= -99 and rest[0] >= 0
         if isolated or remote or spike or wrong_sign:
             suspects.append((code, count))
     return suspects
+
+
+def _within_rounding(values: np.ndarray, code: float) -> np.ndarray:
+    """Return the places of the values that differ from the code by at most three in its last digit.
+
+    If only part of a record is rounded to whole numbers, 99 is far more frequent than 98.9, but so are 98 and 100.
+    """
+    step = 10.0 ** -len(f"{code:f}".rstrip("0").partition(".")[2])
+    return np.arange(*np.searchsorted(values, [code - 3.5 * step, code + 3.5 * step]))
+
+
+def code_warnings(name: str, values: np.ndarray, lines: np.ndarray, line_word: str, mark: str) -> list[str]:
+    """Return a warning for each suspected code in a column. The code is written with the file's decimal `mark`."""
+    messages = []
+    for code, count in suspected_codes(values):
+        line, typed = lines[equals_code(values, code).argmax()], f"{code:.15g}".replace(".", mark)
+        # argparse takes a plain negative number after a space, but no other text with a leading minus.
+        flag = f"--na={typed}" if code < 0 and ("e" in typed or "," in typed) else f"--na {typed}"
+        messages.append(
+            f"Column {quoted(name)} has {typed} in {counted(count, 'row')} (first on {line_word} {line}), which looks "
+            f"like a code for a missing value. It was kept as data; if it is a code, pass {flag}. For this column "
+            f"alone, pass --na {quoted(f'{name}={typed}')}."
+        )
+    return messages
+
+
+def code_warnings_for(table: Table) -> list[str]:
+    """Return the warnings of suspected codes for every column of numbers, as if the file held only these rows."""
+    return [
+        message
+        for name, kind in table.kinds.items()
+        if kind == "number"
+        for message in code_warnings(name, table.frame[name].to_numpy(), table.lines, *wording_of(table, name))
+    ]
