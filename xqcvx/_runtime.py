@@ -1,16 +1,16 @@
 """Compilation and threads."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
-from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from xqcvx._compiling import compiled
 from xqcvx._locks import GLOBAL_STATE
 from xqcvx._progress import progress
+from xqcvx._workers import as_completed
 
 __all__ = ["GLOBAL_STATE", "cached_property", "compiled", "parallel_map", "single_threaded"]
 
@@ -68,8 +68,8 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, label: str
 ) -> list[Result]:
     """Apply a function to each item, in order. Threads suffice, as the solver releases the GIL."""
-    results: Iterable[Result] = map(function, items)
-    if n_jobs not in (None, 1):
-        pool = Parallel(n_jobs, prefer="threads", return_as="generator")
-        results = pool(delayed(function)(item) for item in items)
-    return list(progress(results, label, len(items)))
+    if n_jobs in (None, 1):
+        return [function(item) for item in progress(items, label, len(items))]
+    tasks = enumerate(partial(function, item) for item in items)
+    results = dict(progress(as_completed(tasks, n_jobs, prefer="threads"), label, len(items)))
+    return [results[number] for number in range(len(items))]

@@ -64,7 +64,7 @@ def test_a_large_series_does_not_hide_a_small_ones_code(sites, capsys):
     sites[sites["site"].isin(["007", "=1+1"])].to_csv("sites.csv", index=False)
     assert main(COMMAND) == 0
     assert re.search(
-        r"1 of 2 series gave warnings \('007'\).* 999.9 in 2 row\(s\) \(first on line 4", capsys.readouterr().err
+        r"1 of 2 series gave warnings \('007'\).* 999.9 in 2 rows \(first on line 4", capsys.readouterr().err
     )
 
 

@@ -1,38 +1,67 @@
 """The `xqcvx` command. The numerical libraries load only once the arguments are understood."""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
+from xqcvx._signals import Stopped, interruption_behind, stopping_on_signals
+from xqcvx._streams import tell
 from xqcvx.cli.arguments import UsageError, parse
-from xqcvx.cli.messages import one_line, recorded_warnings
+from xqcvx.cli.messages import add, one_line, recorded_warnings
 from xqcvx.exceptions import SolverError
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, 1 for input that cannot be used, or 2 for bad arguments."""
+    """Run a command and return its exit status.
+
+    That is 0, or 1 for input that cannot be used, or 2 for bad arguments, or 128 plus the number of the signal that
+    stopped the run.
+    """
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
+        if hasattr(stream, "reconfigure") and not getattr(stream, "closed", False):
             stream.reconfigure(errors="backslashreplace")
-    try:
-        args = parse(sys.argv[1:] if argv is None else argv)
-        with recorded_warnings() as warned:
-            import_module(f"xqcvx.cli.{args.command}").run(args, warned)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Without this Python complains again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except KeyboardInterrupt:
-        print("xqcvx: interrupted.", file=sys.stderr)
-        return 130
-    except (ValueError, OSError, SolverError, MemoryError) as error:
-        cause = "Out of memory; use fewer rows or segments." if isinstance(error, MemoryError) else error
-        print(f"xqcvx: error: {one_line(cause)}", file=sys.stderr)
-        return 2 if isinstance(error, UsageError) else 1
-    for warning in warned:
-        print(f"warning: {warning}", file=sys.stderr)
+    with stopping_on_signals():
+        try:
+            _run(sys.argv[1:] if argv is None else argv)
+        except BrokenPipeError:
+            # The reader, such as `head`, has had enough. Without this Python complains again as it exits.
+            with suppress(AttributeError, OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (Exception, KeyboardInterrupt) as error:
+            if interruption := interruption_behind(error):
+                number = signal.Signals(interruption.args[0]) if isinstance(interruption, Stopped) else signal.SIGINT
+                tell("xqcvx: interrupted." if number == signal.SIGINT else f"xqcvx: stopped by {number.name}.")
+                return 128 + number
+            if not isinstance(error, ValueError | OSError | SolverError | MemoryError):
+                raise
+            cause = "Out of memory; use fewer rows or segments." if isinstance(error, MemoryError) else error
+            tell(f"xqcvx: error: {one_line(cause)}")
+            return 2 if isinstance(error, UsageError) else 1
     return 0
+
+
+def _run(argv: Sequence[str]) -> None:
+    """Run a command and print its warnings. They are printed before an error too, as they often name its cause."""
+    args = parse(argv)
+    with recorded_warnings() as warned:
+        try:
+            import_module(f"xqcvx.cli.{args.command}").run(args, warned)
+            if hasattr(sys.stdout, "flush"):
+                sys.stdout.flush()
+        except (BrokenPipeError, KeyboardInterrupt):
+            warned.clear()
+            raise
+        except Exception as error:
+            # The reader attaches its warnings to its error.
+            for note in getattr(error, "__notes__", ()):
+                add(warned, note)
+            raise
+        finally:
+            for warning in warned:
+                tell(f"warning: {warning}")

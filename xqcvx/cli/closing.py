@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from xqcvx._lists import listed
 from xqcvx.cli.messages import add
 
 _MOST_STALE = 20
@@ -14,11 +15,7 @@ _MOST_STALE = 20
 def note_stale(warned: list[str], out: str, ours: Iterable[Path], written: Iterable[Path]) -> None:
     fresh = set(written)
     if stale := [path.relative_to(out).as_posix() for path in ours if path.exists() and path not in fresh]:
-        more = f" and {len(stale) - _MOST_STALE:,} more" * (len(stale) > _MOST_STALE)
-        add(
-            warned,
-            f"Left in {out} by an earlier run, and not part of this fit: {', '.join(stale[:_MOST_STALE])}{more}.",
-        )
+        add(warned, f"Left in {out} by an earlier run, and not part of this fit: {listed(stale, _MOST_STALE)}.")
 
 
 def as_json(content: dict[str, Any]) -> str:

@@ -1,7 +1,9 @@
 """`xqcvx fit --by`: a report for each series, and their answers gathered."""
 
+import contextlib
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from xqcvx._attempts import attempt_each, named
+from xqcvx._attempts import Attempt, attempt_each, summarise
 from xqcvx._progress import working
 from xqcvx._types import Array
 from xqcvx.cli import closing, messages, report
@@ -20,7 +22,7 @@ from xqcvx.cli.folder_names import folder_names
 from xqcvx.cli.results import Section
 from xqcvx.cli.rows import as_whole_file, without_missing
 from xqcvx.data.splitting import rows_by_label
-from xqcvx.exceptions import DataWarning, collected_warnings, warn
+from xqcvx.exceptions import DataWarning, XqcvxWarning, collected_warnings, warn
 from xqcvx.files import Table, missing
 from xqcvx.files.output import staged_folder, write_csv
 
@@ -61,8 +63,8 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
     column = table.names[args.by]
     table = without_missing(table, [column])
     with staged_folder(args.out) as out, working("fitting"):
-        entries, done = _fit_into(out, table, args, [*warned])
-        _warn_of(entries, warned)
+        entries, attempts = _fit_into(out, table, args, warned)
+        done = {label: found.result for label, found in attempts.items() if found.failure is None}
         listed = pd.DataFrame(entries)
         gathered = _gathered(done, column) | {_LIST: _labelled(listed.iloc[:, 1:], column, listed["label"])}
         for name, frame in gathered.items():
@@ -81,6 +83,7 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
         series = [
             {"label": label, "folder": folder or None, "failure": failure or None}
             | ({} if failure else done[label].facts)
+            | {"warnings": attempts[label].warnings}
             for label, folder, _, _, failure in entries
         ]
         rest = {"notes": account, "warnings": warned, "files": list(map(str, written))}
@@ -92,21 +95,35 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
         print(messages.printable("\n\n".join(blocks)))
 
 
-def _fit_into(out: Path, table: Table, args: Namespace, of_file: list[str]) -> tuple[list[_Entry], dict[str, _Done]]:
-    """Each series' files are written as they come, and not kept. `of_file` are the warnings that concern them all."""
-    rows, entries, done = _split(table, args), [], {}
+def _fit_into(out: Path, table: Table, args: Namespace, warned: list[str]) -> tuple[list[_Entry], dict[str, Attempt]]:
+    """Fit each series, and return the rows of the list and the attempts. Files are written as they come, and not kept.
+
+    On entry `warned` holds the warnings of the whole file, which every series' report repeats.
+    """
+    rows, entries, attempts, of_file = _split(table, args), [], {}, [*warned]
     names = folder_names(list(rows))
-    works = (partial(_fit_series, as_whole_file(table, index), label, args, of_file) for label, index in rows.items())
-    for label, found in zip(rows, attempt_each(works, len(rows), args.jobs), strict=True):
-        if found.failure is not None:
-            entries.append(_Entry(label, "", len(rows[label]), "", messages.one_line(found.failure)))
-            continue
-        (out / (folder := f"series/{names[label]}")).mkdir(parents=True)
-        for name, content in found.result.files.items():
-            (out / folder / name).write_bytes(content)
-        done[label] = found.result._replace(files={})
-        entries.append(_Entry(label, folder, len(rows[label]), " ".join(found.result.facts["warnings"]), ""))
-    return entries, done
+
+    def work(label: str) -> Callable[[], _Done]:
+        return partial(_fit_series, as_whole_file(table, rows[label]), label, args, of_file, scratch)
+
+    # A worker that is stopped cannot remove its own scratch folder, so it makes that inside one of ours.
+    with (
+        tempfile.TemporaryDirectory(prefix="xqcvx-", ignore_cleanup_errors=True) as scratch,
+        contextlib.closing(attempt_each(work, list(rows), args.jobs)) as results,
+    ):
+        for label, (result, failure, warnings) in zip(rows, results, strict=True):
+            folder = ""
+            if failure is None:
+                (out / (folder := f"series/{names[label]}")).mkdir(parents=True)
+                for name, content in result.files.items():
+                    (out / folder / name).write_bytes(content)
+                result = result._replace(files={})
+            found = Attempt(result, failure and messages.one_line(failure), tuple(map(messages.one_line, warnings)))
+            entries.append(_Entry(label, folder, len(rows[label]), " ".join(found.warnings), found.failure or ""))
+            attempts[label] = found
+    for note in summarise(attempts, "be fitted", _LIST, _LIST):
+        messages.add(warned, note.message)
+    return entries, attempts
 
 
 def _split(table: Table, args: Namespace) -> dict[str, Array]:
@@ -120,42 +137,36 @@ def _split(table: Table, args: Namespace) -> dict[str, Array]:
     return {label: rows[label] for label in numbers.sort_values(kind="stable").index} if numbers.notna().all() else rows
 
 
-def _fit_series(table: Table, label: str, args: Namespace, of_file: list[str]) -> _Done:
-    with messages.recorded_warnings() as warned, tempfile.TemporaryDirectory() as folder:
-        with collected_warnings() as kept:
-            _look_for_codes(table)
-            data = prepare(table, args)
-            analysis = analyse(args, data, warned)
-        for warning in kept:
-            messages.add(warned, warning)
-        analysis.account.insert(0, f"These are the rows whose {table.names[args.by]} is {label}.")
+def _fit_series(table: Table, label: str, args: Namespace, of_file: list[str], scratch: str) -> _Done:
+    with _all_warnings() as warned:
+        _look_for_codes(table)
+        data = prepare(table, args)
+        analysis = analyse(args, data, warned)
+    analysis.account.insert(0, f"These are the rows whose {table.names[args.by]} is {label}.")
+    with _all_warnings(), tempfile.TemporaryDirectory(dir=scratch if Path(scratch).is_dir() else None) as folder:
         analysis.write(Path(folder), args, [*of_file, *warned])
         files = {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-    return _Done(files, analysis.tables, analysis.facts(args, data) | {"warnings": warned})
+    return _Done(files, analysis.tables, analysis.facts(args, data))
+
+
+@contextlib.contextmanager
+def _all_warnings() -> Iterator[list[str]]:
+    """Gather our warnings and those of other libraries, and pass them to the series' attempt even if the work fails."""
+    with messages.recorded_warnings() as warned:
+        try:
+            with collected_warnings() as kept:
+                yield warned
+        finally:
+            for warning in kept:
+                messages.add(warned, warning)
+            for line in warned:
+                warn(line, XqcvxWarning)
 
 
 def _look_for_codes(table: Table) -> None:
     """The reader saw all the series together, where a large river's flows hide a small one's 999."""
-    for name in (name for name, kind in table.kinds.items() if kind == "number"):
-        for code, count in missing.suspected_codes(values := table.frame[name].to_numpy()):
-            line = table.lines[missing.equals_code(values, code).argmax()]
-            warn(
-                f"In this series, column {name!r} has {code:.15g} in {count:,} row(s) (first on line {line}), which "
-                f"looks like a code for a missing value. It was kept as data; if it is a code, pass --na={code:.15g}.",
-                DataWarning,
-            )
-
-
-def _warn_of(entries: list[_Entry], warned: list[str]) -> None:
-    failed, of = [entry for entry in entries if entry.failure], f"of {len(entries):,} series"
-    if len(failed) == len(entries):
-        raise ValueError(f"No series could be fitted. For {named([failed[0].label])}: {failed[0].failure}")
-    if labels := [entry.label for entry in failed]:
-        first = f"see {_LIST}. The first: {failed[0].failure}"
-        messages.add(warned, f"{len(labels):,} {of} could not be fitted ({named(labels)}); {first}")
-    if some := [entry for entry in entries if entry.warnings]:
-        first = f"see {_LIST}. The first: {some[0].warnings}"
-        messages.add(warned, f"{len(some):,} {of} gave warnings ({named(entry.label for entry in some)}); {first}")
+    for message in missing.code_warnings_for(table):
+        warn(f"In this series: {message}", DataWarning)
 
 
 def _labelled(frame: pd.DataFrame, column: str, labels: Any) -> pd.DataFrame:

@@ -11,6 +11,21 @@ from xqcvx._types import Array
 from xqcvx.exceptions import DataWarning, warn
 
 
+class RowError(ValueError):
+    """A fault in one row. It carries the row's position, so that a caller who passed only some rows can correct it."""
+
+    def __init__(self, fault: str, position: int, remedy: str) -> None:
+        super().__init__(fault + f" at position {position}; " + remedy)
+        self.fault, self.position, self.remedy = fault, position, remedy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RowError, (self.fault, self.position, self.remedy)
+
+    def among(self, positions: Array) -> "RowError":
+        """Return the same error for the whole data, in which the rows that were checked have these positions."""
+        return RowError(self.fault, int(positions[self.position]), self.remedy)
+
+
 def with_masks(values: Any) -> Any:
     """np.asarray of a list of masked arrays would drop their masks."""
     if isinstance(values, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in values):
@@ -51,10 +66,8 @@ def require_finite(values: Array, what: str) -> None:
 
 def refuse_missing(missing: Array, what: str, cause: str) -> None:
     if missing.any():
-        raise ValueError(
-            what + f" has {int(missing.sum()):,} {cause} value(s), the first at position "
-            f"{int(missing.argmax())}; drop or fill those rows."
-        )
+        fault = what + f" has {int(missing.sum()):,} {cause} value(s), the first"
+        raise RowError(fault, int(missing.argmax()), "drop or fill those rows.")
 
 
 def require_length(values: Any, what: str, n_rows: int) -> None:

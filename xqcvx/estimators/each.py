@@ -1,6 +1,5 @@
 """One model for each of many series, and their answers in one table."""
 
-import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -9,14 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from xqcvx._attempts import Attempt, attempt_each, named
+from xqcvx._attempts import Attempt, attempt_each, summarise
 from xqcvx._progress import working
 from xqcvx._types import Array
-from xqcvx.data.arrays import warn_of_index_mismatch
+from xqcvx.data.arrays import RowError, warn_of_index_mismatch
 from xqcvx.data.checks import check_jobs
 from xqcvx.data.columns import Table
 from xqcvx.data.splitting import rows_by_label, take_rows
-from xqcvx.exceptions import DataWarning, XqcvxWarning, warn
+from xqcvx.exceptions import warn
 from xqcvx.fitted.results import Band
 
 
@@ -58,7 +57,7 @@ class Fits(Mapping[Hashable, Any]):
 
     @property
     def warnings(self) -> dict[Hashable, tuple[str, ...]]:
-        """What each fit warned of, for those that did."""
+        """What each fit warned of, for those that did. A series that failed keeps the warnings that came first."""
         return {label: found.warnings for label, found in self._attempts.items() if found.warnings}
 
     def table(self, ask: Callable[[Any], Any] | None = None, n_jobs: int | None = None) -> pd.DataFrame:
@@ -85,8 +84,8 @@ class Fits(Mapping[Hashable, Any]):
             if not callable(ask):
                 raise ValueError(f"ask must be a function, such as lambda model: model.band(X), not {ask!r}.")
             with working("gathering answers"):
-                works = (partial(_answer, ask, model) for model in self.values())
-                answers = dict(zip(self, attempt_each(works, len(self), check_jobs(n_jobs)), strict=True))
+                asked = attempt_each(lambda model: partial(_answer, ask, model), [*self.values()], check_jobs(n_jobs))
+                answers = dict(zip(self, asked, strict=True))
             _report(answers, "give an answer", "the table's `failure`", "the table's `warnings`")
         parts, accounts = [], []
         for label, fit in self._attempts.items():
@@ -165,17 +164,22 @@ def fit_each(
 
     def work(index: Array) -> Callable[[], Any]:
         own = {name: take_rows(values, index) for name, values in arguments.items() if values is not None}
-        return partial(clone(model).fit, own.pop("X", None), own.pop("y", None), **own)
+        return partial(_fit_rows, clone(model), own, index)
 
     with working("fitting"):
-        attempts = dict(zip(rows, attempt_each(map(work, rows.values()), len(rows), check_jobs(n_jobs)), strict=True))
-    # A fit counts its own rows, and the user knows those of the whole.
-    for label, found in attempts.items():
-        if found.failure and (place := re.search(r"at position (\d+)", found.failure)):
-            failure = found.failure.replace(place[0], f"at position {rows[label][int(place[1])]}")
-            attempts[label] = found._replace(failure=failure)
+        attempts = dict(zip(rows, attempt_each(work, list(rows.values()), check_jobs(n_jobs)), strict=True))
     _report(attempts, "be fitted", "`failures`", "`warnings`")
     return Fits(attempts, [len(index) for index in rows.values()])
+
+
+def _fit_rows(model: Any, arguments: dict[str, Any], index: Array) -> Any:
+    """Return the model fitted to one series, whose rows have the positions `index` in the whole data."""
+    options = {name: values for name, values in arguments.items() if name not in ("X", "y")}
+    try:
+        return model.fit(arguments.get("X"), arguments.get("y"), **options)
+    except RowError as error:
+        # A fit counts its own rows, and the user knows those of the whole.
+        raise error.among(index) from None
 
 
 def _without_column(X: Any, name: str, drop: bool) -> tuple[Any, Any]:
@@ -190,14 +194,5 @@ def _without_column(X: Any, name: str, drop: bool) -> tuple[Any, Any]:
 
 
 def _report(attempts: dict[Hashable, Attempt], verb: str, failures_in: str, warnings_in: str) -> None:
-    failed = {label: found.failure for label, found in attempts.items() if found.failure is not None}
-    warned = {label: found.warnings[0] for label, found in attempts.items() if found.warnings}
-    if len(failed) == len(attempts):
-        raise ValueError(f"No series could {verb}. For {named([*failed][:1])}: {next(iter(failed.values()))}")
-    for found, what, place, category in (
-        (failed, f"could not {verb}", failures_in, DataWarning),
-        (warned, "gave warnings", warnings_in, XqcvxWarning),
-    ):
-        if found:
-            count = f"{len(found):,} of {len(attempts):,} series {what} ({named(found)})"
-            warn(f"{count}; see {place}. The first: {next(iter(found.values()))}", category)
+    for category, message in summarise(attempts, verb, failures_in, warnings_in):
+        warn(message, category)
