@@ -5,6 +5,7 @@ import lzma
 import sys
 import tracemalloc
 import zipfile
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -75,3 +76,29 @@ def test_archives_that_are_not_one_table(refusal):
     assert "no file" in refusal(b"PK\x05\x06" + bytes(18))
     assert "empty" in refusal(gzip.compress(b""))
     assert "times over" in refusal(gzip.compress(gzip.compress(gzip.compress(gzip.compress(TEXT)))))
+
+
+STREAMS = pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress], ids=["gzip", "bzip2", "xz"])
+
+
+@STREAMS
+def test_every_stream_is_read(read, pack):
+    between = bytes(8 * (pack is lzma.compress))
+    content = between.join(map(pack, [TEXT, b"", b"5,6\n" * 300_000, b"7,8\n"])) + bytes(512)
+    assert _archives.unpack(content) == TEXT + b"5,6\n" * 300_000 + b"7,8\n"
+    assert read(pack(b"\xef\xbb\xbf" + TEXT) * 2).frame.to_numpy().tolist() == VALUES * 2
+
+
+@STREAMS
+def test_no_damage_to_a_later_stream_loses_its_rows(read, refusal, pack):
+    first, second = pack(TEXT), pack(b"5,6\n")
+    for size in range(1, len(second)):
+        assert "damaged" in refusal(first + second[:size])
+        changed = second[: size - 1] + bytes([second[size - 1] ^ 0x55]) + second[size:]
+        with suppress(ValueError):  # some bytes, such as a time stamp, do not touch the content
+            assert read(first + changed).frame.to_numpy().tolist() == [*VALUES, [5, 6]]
+    assert "damaged" in refusal(first + b"5,6\n")
+
+
+def test_joined_zip_archives_are_refused(refusal):
+    assert "joined together" in refusal(zipped(TEXT) * 2)

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import bz2
 import copy
 import gzip
 import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import PurePosixPath
 from typing import Any
 
 from xqcvx.files._bytes import HEAD_BYTES, detect_format, within_limits
+from xqcvx.files._compressed_streams import every_stream
 from xqcvx.files._table import check_size, quoted
 
 _MOST_LAYERS = 3
 _HELD_BYTES = 2**25
-_OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, UnicodeError, OverflowError)
 
 
@@ -29,8 +28,11 @@ def unpack(raw: bytes) -> bytes:
         if packing in ("text", "parquet"):
             return raw
         try:
-            if packing == "zip" and _is_workbook(raw):
-                return raw
+            if packing == "zip":
+                with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                    _refuse_joined(archive)
+                    if "[Content_Types].xml" in archive.namelist():
+                        return raw
             raw = _content(raw, packing)
         except _DAMAGE as error:
             what = "zip archive or workbook" if packing == "zip" else f"{packing} file"
@@ -40,9 +42,13 @@ def unpack(raw: bytes) -> bytes:
     raise ValueError(f"The file is compressed more than {_MOST_LAYERS} times over. Unpack it first.")
 
 
-def _is_workbook(raw: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        return "[Content_Types].xml" in archive.namelist()
+def _refuse_joined(archive: zipfile.ZipFile) -> None:
+    """zipfile reads only the last of several archives that stand one after another."""
+    if min((member.header_offset for member in archive.infolist()), default=0) > 0:
+        raise ValueError(
+            "The file is several zip archives or workbooks joined together, or a damaged one. Unpack each by itself, "
+            "and join the tables."
+        )
 
 
 def _content(raw: bytes, packing: str) -> bytes:
@@ -56,14 +62,19 @@ def _content(raw: bytes, packing: str) -> bytes:
 
 
 def _chunks(raw: bytes, packing: str) -> Iterator[bytes]:
-    stream, step = _open_member(raw) if packing == "zip" else (_OPENERS[packing](io.BytesIO(raw)), HEAD_BYTES)
+    if packing == "zip":
+        return _member_chunks(raw)
+    return _read(gzip.open(io.BytesIO(raw)), HEAD_BYTES) if packing == "gzip" else every_stream(raw, packing)
+
+
+def _read(stream: Any, step: int) -> Iterator[bytes]:
     with stream:
         while chunk := stream.read(step):
             yield chunk
 
 
-def _open_member(raw: bytes) -> tuple[Any, int]:
-    """The archive's one file, and how much of it to read at a time."""
+def _member_chunks(raw: bytes) -> Iterator[bytes]:
+    """Return the content of the archive's one file, in pieces of bounded size."""
     archive = zipfile.ZipFile(io.BytesIO(raw))
     member = _only_member(archive)
     check_size(size=member.file_size)
@@ -74,8 +85,8 @@ def _open_member(raw: bytes) -> tuple[Any, int]:
         packed = copy.copy(member)
         packed.compress_type, packed.file_size = zipfile.ZIP_STORED, member.compress_size
         del packed.CRC
-        return bz2.open(archive.open(packed)), HEAD_BYTES
-    return archive.open(member), 4096 if member.compress_type == zipfile.ZIP_LZMA else HEAD_BYTES
+        return every_stream(archive.read(packed), "bzip2")
+    return _read(archive.open(member), 4096 if member.compress_type == zipfile.ZIP_LZMA else HEAD_BYTES)
 
 
 def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:

@@ -101,7 +101,8 @@ def to_utf8(raw: bytes, encoding: str | None, wanted: Iterable[str]) -> tuple[by
         # Code pages seldom form valid UTF-8 by chance, so mostly valid text is UTF-8 with stray bytes.
         if len(text) - len(text.encode("ascii", "ignore")) - damaged < 2 * damaged:
             guessed, text = _guess_code_page(raw, wanted)
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # Files that were joined have a mark at the start of each.
+    text = text.lstrip("\ufeff").replace("\n\ufeff", "\n").rstrip("\x1a")
     _refuse_binary(text)
     if not text or text.isspace():
         raise ValueError("The file is empty. It needs a line of column names, then rows of data.")

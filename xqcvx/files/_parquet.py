@@ -115,7 +115,7 @@ class _ColumnStore:
         check_size(size=max(pages, self.size))
         # Text that repeats is stored once, and may be far larger written out. As a dictionary it can be measured.
         as_dictionary = [self.schema.names[position] for position in positions if position not in self.delta]
-        self.file = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=as_dictionary)
+        self.file = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=as_dictionary, page_checksum_verification=True)
 
     def read(self, position: int) -> Any:
         import pyarrow as pa
