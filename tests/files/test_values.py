@@ -186,3 +186,23 @@ def test_stray_byte_matters_only_in_a_requested_column(read, refusal):
     assert read(content, {"été": "number"}).frame["été"].tolist() == [1]
     assert refusal(content, LABEL).startswith("Line 2, column 'v'")
     assert "Line 3 holds a NUL" in refusal("v\n1\n2\x003\n", NUMBER)
+
+
+@pytest.mark.parametrize(("typical", "code"), [(150, 99), (1000, 999)])
+def test_a_record_that_is_partly_rounded_has_no_code(read, typical, code):
+    flows = np.random.default_rng(5).lognormal(np.log(typical), 0.1 if code > 99 else 0.5, 8000)
+    flows = [*flows[:7000].round(), *flows[7000:].round(2)]
+    assert code in read(column(flows), NUMBER).frame["v"].tolist()
+    with pytest.warns(DataWarning, match=f"--na {code}"):
+        read(column(flows + [code] * 600), NUMBER)
+
+
+def test_a_column_of_little_but_a_code_warns(read):
+    with pytest.warns(DataWarning, match="-999 in 2 rows"):
+        read(column([-999, 0, -999]), NUMBER)
+
+
+def test_an_error_carries_the_warnings_that_came_before_it(read):
+    with pytest.raises(ValueError, match="not a number") as caught:
+        read("x,y\n1,2\n2,3\n-999,oops\n")
+    assert "-999 in 1 row" in caught.value.__notes__[0]

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from xqcvx.files import _units
-from xqcvx.files._header import Record, Row, column_names, data_rows, uncommented
+from xqcvx.files._header import Record, Row, column_names, data_rows, trim, uncommented
+from xqcvx.files._profile import is_remark
 from xqcvx.files._table import quoted
 
 
@@ -54,7 +55,10 @@ def repeats(row: Row, names: Sequence[str]) -> bool:
 
 
 def _row_width(header: Row, below: Sequence[Record]) -> int:
-    """Allow a trailing delimiter on the header alone, or on all the rows alone."""
+    """Allow a trailing delimiter on the header alone, or on all the rows alone. A remark is no column."""
     widths = Counter(len(row) for _, row in below)
     usual = widths.most_common(1)[0][0] if widths else len(header)
+    longer = [trim(row[-1]) for _, row in below if len(row) == len(header) + 1]
+    if widths[len(header)] and longer and all(map(is_remark, longer)):
+        return len(header)
     return usual if len(column_names(header)) <= usual <= len(header) + 1 else len(header)

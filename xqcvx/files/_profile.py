@@ -16,6 +16,7 @@ _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
 _FLAG = re.compile(
     r"T|M+|S|[*#]+|#[A-Z/0]+[!?]|(?i:tr\.?|trace|calm|vrb|n\.?[dr]\.?|n/d|bdl|<?lod|err(or)?|no ?data|miss|unknown)"
 )
+_REMARK_MARK = re.compile("[*#!\u2020\u2021]+")
 _MISTYPED = re.compile(r"[-+<>~=.,\u2212 ]*\d.*|[OoIl][\d.,/:-]*[.,/:-]\d.*")
 
 
@@ -39,6 +40,14 @@ def is_missing(text: str, codes: Collection[str] = ()) -> bool:
 
 def is_flag(text: str) -> bool:
     return bool(_FLAG.fullmatch(text))
+
+
+def is_remark(text: str, codes: Collection[str] = ()) -> bool:
+    """Whether text can open a remark, as Provisional, E and * can. A value, or a mark that stands for one, cannot."""
+    if _REMARK_MARK.fullmatch(text):
+        return True
+    is_word = sum(map(str.isalpha, text)) > 1 or text.isupper()
+    return is_word and not (is_value(text) or is_missing(text, codes) or is_flag(text) or is_mistyped(text))
 
 
 def is_mistyped(text: str) -> bool:

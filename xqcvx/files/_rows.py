@@ -13,6 +13,7 @@ from xqcvx.files._comments import MarkedRow, commented_out, stands_for_a_value
 from xqcvx.files._header import Record, Row, column_names, is_commented, trim
 from xqcvx.files._layout import Layout, repeats
 from xqcvx.files._profile import is_value
+from xqcvx.files._remarks import Remarks
 from xqcvx.files._request import Request
 from xqcvx.files._table import Cells, Findings, check_size, counted
 
@@ -22,11 +23,12 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 def collect(
     layout: Layout, rows: Iterable[Record], request: Request, findings: Findings, line_word: str, advice: str = ""
 ) -> Cells:
-    """Every row of data must have the layout's width, and its cells past the titles must be blank."""
+    """Every row of data must have the layout's width, and its cells past the titles must be blank or a remark."""
     selection = request.locate(layout.titles, _header_advice(layout, line_word) + advice)
     findings.notes += layout.notes
     findings.warnings += layout.warnings
     screen = _Screen(layout, request, findings)
+    remarks = Remarks(layout, request.codes, screen.margin, line_word, findings)
     columns: dict[str, list[object]] = {name: [] for name in selection.positions}
     targets = [(columns[name].append, position) for name, position in selection.positions.items()]
     lines = array("q")
@@ -34,19 +36,20 @@ def collect(
     first_title = layout.header[1][0] if layout.header else None
     last: Row = ()
     previous: Row = ()
-    for line, row in screen.past_the_top(iter(rows)):
+    for line, row in remarks.without_footer(screen.past_the_top(iter(rows))):
         # Ordinary rows pass this one cheap test. A blank first cell fails it too.
         if len(row) != width or padded or row[0] == first_title or str(row[0]).lstrip()[:1] in "#" or screen.is_alert:
             if cause := screen.why_not_data(line, row, len(lines), last):
                 findings.dropped[cause] += 1
                 continue
-            if len(row) != width or (padded and trim(row[-1])):
+            if (len(row) != width or (padded and trim(row[-1]))) and not remarks.ends_in_remark(line, row):
                 raise ValueError(_wrong_width(line, row, layout))
         for append, position in targets:
             append(row[position])
         lines.append(line)
         previous, last = last, row
     check_size(rows=len(lines))
+    remarks.warn_of_remarks()
     if _has_total(last) and not _has_total(previous) and not is_commented(last):
         findings.warnings.append(
             f"The last row ({line_word} {lines[-1]}) looks like a total or an average, not an observation. "

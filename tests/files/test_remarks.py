@@ -1,0 +1,98 @@
+"""Footers and remarks are set aside and counted, and a faulty observation is never taken for one."""
+
+import pytest
+
+from xqcvx.exceptions import DataWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+Y = {"y": "number"}
+VALUES = [day + 0.5 for day in range(1, 9)]
+LAYOUTS = {
+    "dates first": ("day,site,y", "2020-01-0{0},Avon,{0}.5"),
+    "labels first": ("site,day,y", "Avon,2020-01-0{0},{0}.5"),
+    "spaces": ("yr mo y", "2020 {0} {0}.5"),
+    "one column": ("y", "{0}.5"),
+}
+TABLES = {name: "\n".join([head, *map(row.format, range(1, 9)), ""]) for name, (head, row) in LAYOUTS.items()}
+FOOTERS = [
+    "LICENCE\nFree to use, copy, and share\n",
+    "Source: the river board\n",
+    "* estimated from levels\n1) gauge moved\n",
+    "----------\nEnd of file\n\n",
+    "Checked by us,,\n",
+]
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("footer", FOOTERS)
+def test_a_footer_is_counted(read, table, footer):
+    count = len(footer.strip().splitlines())
+    found = read(f"{TABLES[table]}\n{footer}", Y)
+    assert (found.frame["y"].tolist(), found.dropped["footer"]) == (VALUES, count)
+    assert found.rows_read == 9 + footer.count("\n") and any("line 11" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("table", ["dates first", "labels first", "spaces"])
+@pytest.mark.parametrize("footer", FOOTERS)
+def test_a_footer_with_no_empty_row_above_it_warns(read, table, footer):
+    with pytest.warns(DataWarning, match="from line 10 on .* footer"):
+        assert read(TABLES[table] + footer, Y).dropped["footer"] == len(footer.strip().splitlines())
+
+
+@pytest.mark.parametrize("n_rows", [198, 199, 200, 399, 601])
+def test_a_footer_below_any_number_of_rows(read, n_rows):
+    found = read("x,y\n" + "".join(f"{i},{i}\n" for i in range(n_rows)) + "\nNOTES\nNone so far\n")
+    assert (found.frame["y"].tolist(), found.dropped) == (list(range(n_rows)), {"empty row": 1, "footer": 2})
+
+
+def test_a_footer_with_a_number_is_no_observation_and_warns(read):
+    with pytest.warns(DataWarning, match="Downloaded in 2021"):
+        assert read(TABLES["spaces"] + "\nDownloaded in 2021\n", Y).frame["y"].tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("table", "ending"),
+    [
+        ("dates first", "2020-01-03,Avon"),
+        ("dates first", "2020-0"),
+        ("dates first", "2020-01-03,Avon,broken"),
+        ("dates first", "Second part\n2020-01-03,Avon,3.5"),
+        ("dates first", "NOTES\n1,2,3,4"),
+        ("labels first", "Av"),
+        ("labels first", "Exe,2020-01-03"),
+        ("spaces", "2020 3"),
+        ("spaces", "2020 3 Provisional"),
+        ("one column", "broken"),
+    ],
+)
+def test_a_faulty_last_row_is_no_footer(refusal, table, ending):
+    assert refusal(TABLES[table] + ending, Y).startswith("Line 10")
+
+
+def test_a_last_row_with_only_a_label_is_data(read):
+    assert read(TABLES["labels first"] + "Exe,,\n", Y).dropped == {"missing y": 1}
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize(("remark", "count"), [("Provisional", 1), ("E", 3), ("*", 3), ("moved in 2020", 1)])
+def test_a_remark_after_the_last_cell(read, delimiter, remark, count):
+    rows = [f"2020 {month} {month}.5{f' {remark}' * (month > 4 - count)}" for month in range(1, 5)]
+    with pytest.warns(DataWarning, match=f"last cell in {count} rows?, first .* on line {6 - count}"):
+        found = read("\n".join(["yr mo y", *rows]).replace(" ", delimiter), Y)
+    assert (found.frame["y"].tolist(), found.dropped) == ([1.5, 2.5, 3.5, 4.5], {})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y town\n1 Bath\n2 Ely\n3 New York\n",
+        "y town\n1 Bath\n2 Ely\n3 5 Mile\n",
+        "town y\nBath 1\nEly 2\nRoute 66 3\n",
+        "town y\nBath 1\nEly 2\nRoute 66 NA\n",
+        "town y\nBath 1\nEly 2\nRoute 66 trace\n",
+        "x,y\n1,1\n2,2\n3,3,5,checked\n",
+    ],
+)
+def test_cells_that_have_moved_are_no_remark(refusal, text):
+    assert refusal(text, Y).startswith("Line 4 has")
