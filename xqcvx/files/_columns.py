@@ -221,6 +221,8 @@ class ColumnReader:
 
     def _dates(self, texts: list[str]) -> Times:
         present = self._present(texts)
+        for place in (i for i, text in enumerate(texts) if text[:1] == "0"):
+            present[place] &= not _dates.is_no_date(texts[place], self.options.date_format)
         written = [text for text, keep in zip(texts, present, strict=True) if keep]
         return _dates.parse_dates(written, self.name, self.options, self.findings).spread(present)
 

@@ -47,11 +47,11 @@ def build(parts: Sequence[ColumnReader], findings: Findings) -> Times:
     roles += _CLOCK_ROLES
     _check_order(parts, roles)
     days = _whole_days(first) if roles[0] == "date" else _days(parts, roles, findings)
-    elapsed, offsets = _time_of_day(clock, findings) if clock else (np.zeros(len(days)), None)
+    elapsed, offsets = _time_of_day(clock, findings) if clock else (np.zeros(len(days.local)), None)
     sources = (f"{quoted(part.name)} ({role})" for part, role in zip(parts, roles, strict=False))
     findings.notes.append(f"Column {quoted(BUILT_DATE)} was built from {', '.join(sources)}.")
-    local = days + np.nan_to_num(elapsed).round().astype("timedelta64[us]")
-    return Times(np.where(np.isnan(elapsed), np.datetime64("NaT", "us"), local), offsets)
+    local = days.local + np.nan_to_num(elapsed).round().astype("timedelta64[us]")
+    return Times(np.where(np.isnan(elapsed), np.datetime64("NaT", "us"), local), offsets, assumed=days.assumed)
 
 
 def _named_role(part: ColumnReader) -> str | None:
@@ -88,23 +88,32 @@ def _numbers(part: ColumnReader, role: str, low: float, high: float, step: float
     return values
 
 
-def _days(parts: Sequence[ColumnReader], roles: Sequence[str], findings: Findings) -> np.ndarray:
-    year = _years(parts[0], findings)
-    if roles[1] == "month":
-        month = _numbers(parts[1], "month", 1, 12)
-        day = _numbers(parts[2], "day", 1, 31) if len(parts) > 2 else np.ones(len(year))
-    else:
-        month, day = np.ones(len(year)), _numbers(parts[1], roles[1], 1, 366)
-    missing = np.isnan(year + month + day)
-    year, month, day = (np.where(missing, 0, values).astype(np.int64) for values in (year, month, day))
-    days = _stamps.calendar_days(year, month if roles[1] == "month" else None, day)
-    last = parts[:3][-1] if roles[1] == "month" else parts[1]
-    last.refuse(np.isnat(days) & ~missing, f"is past the end of its {roles[1].split()[-1]}. {_REMEDY}")
-    return days
+def _days(parts: Sequence[ColumnReader], roles: Sequence[str], findings: Findings) -> Times:
+    """Return the midnights. A month or a day of zero is unknown, and is taken as the first."""
+    year, has_months = _numbers(parts[0], "year", 0, 2999), roles[1] == "month"
+    given = [_numbers(parts[1], roles[1], 0, 12 if has_months else 366)]
+    if has_months:
+        _refuse_months_from_zero(parts[1], given[0])
+        given += [_numbers(part, "day", 0, 31) for part in parts[2:3]]
+    # All zeros are a missing date, and not the year 2000.
+    year = _years(parts[0], np.where(year + sum(given) == 0, np.nan, year), findings)
+    missing = np.isnan(year + sum(given))
+    year = np.where(missing, 0, year).astype(np.int64)
+    first, *rest = (np.where(missing, 0, np.maximum(values, 1)).astype(np.int64) for values in given)
+    month, day = (first, rest[0] if rest else np.ones_like(first)) if has_months else (None, first)
+    days = _stamps.calendar_days(year, month, day)
+    parts[len(given)].refuse(np.isnat(days) & ~missing, f"is past the end of its {roles[1].split()[-1]}. {_REMEDY}")
+    return Times(days, assumed=(np.array(given) == 0).any(axis=0))
 
 
-def _years(part: ColumnReader, findings: Findings) -> np.ndarray:
-    year = _numbers(part, "year", 0, 2999)
+def _refuse_months_from_zero(part: ColumnReader, month: np.ndarray) -> None:
+    """A regular record whose months run from 0 to 11 has no unknown month: it counts from zero."""
+    counts = np.bincount(month[~np.isnan(month)].astype(np.int64), minlength=13)
+    if not counts[12] and 2 * counts[:12].min() >= counts.max() > 0:
+        part.refuse(month == 0, "is not a valid month. The months run from 0 to 11, so add 1 to each of them.")
+
+
+def _years(part: ColumnReader, year: np.ndarray, findings: Findings) -> np.ndarray:
     part.refuse((year >= 100) & (year < 1000), f"is not a valid year. {_REMEDY}")
     if not (short := year < 100).any():
         return year
@@ -119,14 +128,14 @@ def _years(part: ColumnReader, findings: Findings) -> np.ndarray:
     return year
 
 
-def _whole_days(part: ColumnReader) -> np.ndarray:
+def _whole_days(part: ColumnReader) -> Times:
     times = part.dates()
     present = ~np.isnat(times.local)
     has_time = (times.local != times.local.astype("datetime64[D]")) | (times.offsets is not None)
     part.refuse(present & has_time, "already has a time of day or a zone. Give --date this column alone.")
     if all(re.fullmatch(r"\d{4}[-/]?\d\d", text) for text in part.sample()) and not part.options.date_format:
         part.refuse(present, f"is a month, not a day. {_ORDER}")
-    return times.local
+    return times
 
 
 def _join(parts: Sequence[ColumnReader]) -> Times:

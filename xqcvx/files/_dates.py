@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from xqcvx._partial_dates import complete_iso_date
 from xqcvx.files import _stamps
 from xqcvx.files._table import CellError, Findings, ReadOptions, quoted
 from xqcvx.files._zones import Times
@@ -45,6 +47,8 @@ _CLOCK = re.compile(
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _ISO_BASIC = re.compile(r"(\d{8})[T_ ](\d\d)(\d\d)(\d\d)?(Z|[-+]\d\d:?(?:\d\d)?)?")
+_ALL_ZERO = re.compile(r"(?:0{6,14}|0{4}[-/]00|0{1,4}([-/. ])00?\1(?:0{1,4}))(?:[.,]0+)?(?:[T ][0:.]+Z?)?")
+_DIGIT_CODES = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%I", "%M", "%S"), 2)
 _EPOCH = datetime(1970, 1, 1)
 _UNIT = "datetime64[us]"
 _NOT_A_DATE = "is not a date. Correct it, give its layout with --date-format, or declare it missing with --na."
@@ -58,26 +62,32 @@ def is_date(text: str) -> bool:
     return bool(_fields(day) or _SHORT_YEAR.fullmatch(day) or _ISO.match(text))
 
 
+def is_no_date(text: str, date_format: str | None) -> bool:
+    """Whether year, month and day are all zero, which is how databases write a missing date."""
+    return bool(_ALL_ZERO.fullmatch(text)) and "%y" in (date_format or "%y").lower()
+
+
 def fits_format(text: str, date_format: str) -> bool:
-    return not _with_format([text], date_format).isna()[0]
+    return not _with_format([_completed(text, date_format)], date_format).isna()[0]
 
 
 def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings: Findings) -> Times:
     if all(map(_ISO.fullmatch, texts)) and not (
         options.date_format and texts and fits_format(texts[0], options.date_format)
     ):
+        whole = [complete_iso_date(text) if "-00" in text else text for text in texts]
         try:
-            return Times(np.array(texts, dtype=_UNIT))
+            return Times(np.array(whole, dtype=_UNIT), assumed=_differ(texts, whole))
         except ValueError:
             pass  # The slower route reads 24:00 and names the cell at fault.
     if options.date_format:
         return _parse_formatted(texts, name, options.date_format, findings)
     if layout := _stamp_layout(texts, name, findings):
-        dates = _stamps.parse(texts, layout)
-        if (wrong := np.isnat(dates)).any():
+        times = _stamps.parse_partial(texts, layout)
+        if (wrong := np.isnat(times.local)).any():
             complaint = f"does not fit the layout {layout} of its column. Correct it, or declare it missing with --na."
             raise CellError(texts[int(wrong.argmax())], complaint)
-        return Times(dates)
+        return times
     parts = [_split(text) for text in texts]
     examples = {day: text for text, (day, _) in zip(reversed(texts), reversed(parts), strict=True)}
     days = {day: _require_fields(day, examples[day]) for day in dict.fromkeys(day for day, _ in parts)}
@@ -87,7 +97,13 @@ def parse_dates(texts: Sequence[str], name: str, options: ReadOptions, findings:
         findings.notes.append(f"Dates in {quoted(name)} were read with the {leader} first.")
     midnights = {day: _midnight(fields, order, examples[day]) for day, fields in days.items()}
     starts = np.array([midnights[day] for day, _ in parts], dtype=np.int64)
-    return _add_clocks(starts, [clock for _, clock in parts], texts, name, findings)
+    unknown = {day for day, fields in days.items() if not all(value.strip("0") for value in fields.values())}
+    assumed = np.array([day in unknown for day, _ in parts], dtype=bool)
+    return replace(_add_clocks(starts, [clock for _, clock in parts], texts, name, findings), assumed=assumed)
+
+
+def _differ(texts: Sequence[str], others: Sequence[str | None]) -> np.ndarray:
+    return np.array(texts, dtype=object) != np.array(others, dtype=object)
 
 
 def parse_clocks(texts: Sequence[str], name: str, findings: Findings) -> Times:
@@ -125,7 +141,7 @@ def _stamp_layout(texts: Sequence[str], name: str, findings: Findings) -> str | 
     sample = texts[:: len(texts) // 2000 + 1]
     if 2 * sum(map(_stamps.is_stamp, sample)) <= len(sample):
         return None
-    layout = next(iter(_stamps.layouts(sample, year_first=True, share=0.6)), None)
+    layout = next(iter(_stamps.layouts(sample, year_first=True, share=0.6, partial=True)), None)
     others = _stamps.layouts(sample, year_first=False)
     if others and not (layout and _stamps.layouts(sample, year_first=True)):
         if all(len(text) == 5 for text in sample) or (layout is None and all(map(_is_early_day, sample))):
@@ -190,14 +206,14 @@ def _prove_order(dates: dict[str, Fields]) -> str | None:
 
 
 def _midnight(fields: Fields, order: str | None, text: str) -> int:
-    """Microseconds from 1970 to the start of the day."""
+    """Return the microseconds from 1970 to the start of the day. A month or a day of zero is taken as the first."""
     day, month = fields.get("day", "1"), fields.get("month", "1")
     if "first" in fields:
         day, month = fields["first"], fields["second"]
         if order == "mdy":
             day, month = month, day
     try:
-        date = datetime(int(fields["year"]), MONTHS.get(month.lower()) or int(month), int(day))
+        date = datetime(int(fields["year"]), MONTHS.get(month.lower()) or int(month) or 1, int(day) or 1)
     except ValueError:
         reading = f" in the order {order} (--date-order)" if order and "first" in fields else ""
         raise CellError(
@@ -239,8 +255,40 @@ def _with_format(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
         ) from error
 
 
+@lru_cache(maxsize=8)
+def _month_and_day(date_format: str) -> re.Pattern[str]:
+    """Return a pattern for text in this format, with a group for each number of a month or a day."""
+    pieces, pattern = re.findall("%.|[^%]", date_format), ""
+    for place, piece in enumerate(pieces):
+        if width := _DIGIT_CODES.get(piece):
+            # Only a full width tells where a number ends if another one touches it.
+            touches = sum(other in _DIGIT_CODES for other in pieces[max(place - 1, 0) : place + 2]) > 1
+            digits = rf"\d{{{width if touches else 1},{width}}}"
+            pattern += f"({digits})" if piece in ("%m", "%d", "%j") else digits
+        else:
+            pattern += ".+?" if piece.startswith("%") else r"\s*" if piece.isspace() else re.escape(piece)
+    return re.compile(pattern, re.IGNORECASE)
+
+
+def _completed(text: str, date_format: str) -> str:
+    """Return text in this format with 1 for a month or a day of zero. A stamp stays, as it may be a round number."""
+    if _stamps.is_compact(date_format) or not (match := _month_and_day(date_format).fullmatch(text)):
+        return text
+    for number, digits in enumerate(match.groups(), start=1):
+        if not int(digits):
+            text = f"{text[: match.end(number) - 1]}1{text[match.end(number) :]}"
+    return text
+
+
 def _parse_formatted(texts: Sequence[str], name: str, date_format: str, findings: Findings) -> Times:
-    dates = _with_format(texts, date_format)
+    if _stamps.is_compact(date_format):
+        times = _stamps.parse_partial(texts, date_format)
+        whole, dates, assumed = texts, pd.DatetimeIndex(times.local), times.assumed
+    else:
+        whole, dates, assumed = texts, _with_format(texts, date_format), None
+        if dates.hasnans:
+            whole = [_completed(text, date_format) for text in texts]
+            dates, assumed = _with_format(whole, date_format), _differ(texts, whole)
     if dates.hasnans:
         raise CellError(
             texts[int(dates.isna().argmax())],
@@ -254,10 +302,10 @@ def _parse_formatted(texts: Sequence[str], name: str, date_format: str, findings
         )
     values = dates.to_numpy(dtype=_UNIT)
     if "%z" not in date_format.lower().replace("%%", ""):
-        return Times(values)
+        return Times(values, assumed=assumed)
     note_zones(name, findings)
-    local = _clock_readings(texts, date_format)
-    return Times(local, local - values)
+    local = _clock_readings(whole, date_format)
+    return Times(local, local - values, assumed=assumed)
 
 
 def _clock_readings(texts: Sequence[str], date_format: str) -> np.ndarray:

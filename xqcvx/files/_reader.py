@@ -51,7 +51,7 @@ def _convert(
     rows_read = cells.lines.size + findings.dropped.total()
 
     kinds: dict[str, Kind] = {}
-    series, zoned = {}, {}
+    series, dates = {}, {}
     values: np.ndarray | pd.Categorical | Times
     complete = np.ones(cells.lines.size, dtype=bool)
     for name, kind in _kinds_by_column(columns, cells.selection.names).items():
@@ -60,9 +60,7 @@ def _convert(
         else:
             kinds[name], values = ColumnReader(cells, name, options, findings).read(kind)
         if isinstance(values, Times):
-            if values.offsets is not None:
-                zoned[name] = values
-            values = values.local
+            dates[name], values = values, values.local
         is_text = kinds[name] == "label" and not isinstance(values, pd.Categorical)
         series[name] = pd.Series(values, dtype=str if is_text else None)
         missing = pd.isna(values)
@@ -77,6 +75,9 @@ def _convert(
     keep = np.ones_like(complete) if keep_incomplete else complete
     if not keep.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(quoted, series))}. Use fewer columns.")
+    for name, times in dates.items():
+        if times.assumed is not None:
+            _report_assumed(name, cells.lines[times.assumed & ~np.isnat(times.local) & keep], cells, findings)
     if findings.dropped:
         causes = "; ".join(f"{' '.join(cause.split())}: {n:,}" for cause, n in findings.dropped.items())
         findings.notes.append(f"Dropped {findings.dropped.total():,} of {counted(rows_read, 'row')} ({causes}).")
@@ -90,10 +91,24 @@ def _convert(
         rows_read=rows_read,
         dropped=dict(findings.dropped),
         notes=tuple(dict.fromkeys(findings.notes)),
-        zoned={name: times.take(keep).aware(name) for name, times in zoned.items()},
+        zoned={name: times.take(keep).aware(name) for name, times in dates.items() if times.offsets is not None},
         _line_word=cells.line_word,
         _marks=cells.marks,
     )
+
+
+def _report_assumed(name: str, lines: np.ndarray, cells: Cells, findings: Findings) -> None:
+    """Say what was assumed for the dates on these lines, whose month or day is zero."""
+    if lines.size:
+        message = (
+            f"In {quoted(name)}, the month or the day is zero in {counted(lines.size, 'row')} (first on "
+            f"{cells.line_word} {lines[0]}). An unknown month was read as January, and an unknown day as the first."
+        )
+        findings.notes.append(message)
+        findings.warnings.append(
+            f"{message} The year is right, but the season may not be. If such rows are totals and not observations, "
+            "or if the file counts from zero, correct the file."
+        )
 
 
 def _check_request(columns: Mapping[str, Kind]) -> None:

@@ -11,24 +11,31 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Times:
-    """`offsets` is None for dates without a zone. `zone` is set where the file names one for the whole column."""
+    """`offsets` is None for dates without a zone. `zone` is set where the file names one for the whole column.
+
+    `assumed`, unless it is None, is true for each date whose month or day the file gave as zero, for unknown.
+    """
 
     local: np.ndarray
     offsets: np.ndarray | None = None
     zone: tzinfo | None = None
+    assumed: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> Times:
-        return Times(self.local[rows], None if self.offsets is None else self.offsets[rows], self.zone)
+        offsets, assumed = (None if values is None else values[rows] for values in (self.offsets, self.assumed))
+        return Times(self.local[rows], offsets, self.zone, assumed)
 
     def spread(self, present: np.ndarray) -> Times:
         """Put the values at the true places of `present`, and NaT at the others."""
-        local = np.full(len(present), "NaT", dtype="datetime64[us]")
-        local[present] = self.local
-        if self.offsets is None:
-            return Times(local)
-        offsets = np.zeros(len(present), dtype="timedelta64[us]")
-        offsets[present] = self.offsets
-        return Times(local, offsets, self.zone)
+
+        def placed(values: np.ndarray, blank: np.generic) -> np.ndarray:
+            full = np.full(len(present), blank)
+            full[present] = values
+            return full
+
+        offsets = None if self.offsets is None else placed(self.offsets, np.timedelta64(0, "us"))
+        assumed = None if self.assumed is None else placed(self.assumed, np.False_)
+        return Times(placed(self.local, np.datetime64("NaT", "us")), offsets, self.zone, assumed)
 
     def aware(self, name: str) -> pd.Series:
         assert self.offsets is not None
