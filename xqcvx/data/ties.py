@@ -76,9 +76,10 @@ def untie(response: Array, points: Array) -> Ties:
     Rows at a ceiling are spread above it like an exponential tail. That leaves every quantile below
     the ceiling as it was, and those above are cut back to it afterwards.
     """
-    if np.diff(np.sort(response)).all():
+    values, counts = np.unique(response, return_counts=True)
+    if len(values) == len(response):
         return Ties(response, -np.inf, np.inf, -np.inf)
-    values, inverse, counts = np.unique(response, return_inverse=True, return_counts=True)
+    inverse = np.searchsorted(values, response)
     is_mass, is_capped = point_masses(counts), _is_capped(counts)
 
     order = np.lexsort((*points.T[::-1], inverse))
@@ -96,7 +97,7 @@ def untie(response: Array, points: Array) -> Ties:
     untied = response + widths[inverse] * (uniform - 0.5)
     if is_capped:
         top = inverse == len(values) - 1
-        below = np.sort(response[~top])[-max(counts[-1], 10) :]
+        below = np.repeat(values[:-1], counts[:-1])[-max(counts[-1], 10) :]
         scale = (values[-1] - np.median(below)) / np.log1p(0.5 * len(below) / counts[-1])
         untied[top] = values[-1] - scale * np.log1p(-0.999 * uniform[top])
         is_mass[-1] = False

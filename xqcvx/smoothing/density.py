@@ -27,16 +27,15 @@ def density_at_curve(sample: Sample, residuals: Array, level: float, method: Met
     """
     tuning = method.tuning
     design = sample.design.smoothest(tuning.density_dimension)
-    some = thinning(len(sample), ENOUGH_ROWS) if rough and len(sample) > ENOUGH_ROWS else None
-    part = sample if some is None else sample.take(some)
-    spread = np.exp(
-        2 * fit_spread(part, design, residuals if some is None else residuals[some], method).at(sample.rows)
-    )
+    some: Array | slice = slice(None)
+    part = sample
+    if rough and len(sample) > ENOUGH_ROWS:
+        part = sample.take(some := thinning(len(sample), ENOUGH_ROWS))
+    spread = np.exp(2 * fit_spread(part, design, residuals[some], method).at(sample.rows))
     scaled = residuals / spread
     free = not_interpolated(residuals, sample.design.size)
     density, (low, high) = pooled_density(scaled, sample.weights, level, tuning, free)
-    near = ((low <= scaled) & (scaled <= high) & free).astype(float)
-    near = near if some is None else near[some]
+    near = ((low <= scaled) & (scaled <= high) & free)[some].astype(float)
     if near.sum() < tuning.few_beyond or near.all():
         return density / spread
     correction = expit(fit_occurrence(part, design, near, method).at(sample.rows))

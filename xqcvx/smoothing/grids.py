@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.data.sample import Sample
+from xqcvx.data.sample import Sample, thinning
 from xqcvx.smoothing.density import ENOUGH_ROWS, pooled_density
 from xqcvx.smoothing.tuning import SmoothingTuning
 from xqcvx.solvers.newton import solve_positive
@@ -40,7 +40,7 @@ def _edf_path(sample: Sample, level: float, penalties: list[int], tuning: Smooth
     strengths = np.maximum(np.linalg.eigvalsh(own * np.outer(root, root)), 1e-14 * gram[0, 0] * root.max() ** 2)
 
     # Neighbouring rows show the noise alone, and the marginal spread shows noise plus signal.
-    some = slice(None, None, len(sample) // ENOUGH_ROWS + 1)
+    some = thinning(len(sample), ENOUGH_ROWS) if len(sample) > ENOUGH_ROWS else slice(None)
     response, along = sample.response[some], sample.points[some, design.margins_of(block)[0]]
     shuffle = np.arange(len(response)) * 0.618034 % 1
     steps, scrambled = (
