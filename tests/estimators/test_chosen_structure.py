@@ -121,3 +121,42 @@ def test_a_positive_y_keeps_its_curves_and_limits_at_or_above_zero():
     model = TailSpline(0.99, terms=linear("a") + linear("b") + factor("c")).fit(X, y)
     corners = pd.DataFrame({"a": [-3, -1, 1], "b": [-3, -1, -1], "c": False})
     assert all((model.band(corners, quantile=level).lower >= 0).all() for level in (0.01, 0.5, 0.99))
+
+
+def in_groups(size, seed):
+    """Sixty groups, each with its own shift. Only `a` matters, but the other columns are constant within a group."""
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(60), size)
+    X = pd.DataFrame(rng.uniform(-1, 1, (60, 6))[groups], columns=list("bcdefg"))
+    X["a"] = rng.uniform(-1, 1, len(X))
+    return X, 2 * X.a + rng.normal(size=len(X)), rng.normal(size=60)[groups], groups
+
+
+@pytest.mark.parametrize("case", ["shifted", "dry", "more rows than are searched"])
+def test_the_luck_of_a_group_is_no_effect_of_its_columns(case, seed=0):
+    X, y, shift, groups = in_groups(25 if case in ("shifted", "dry") else 340, seed)
+    y = np.where(shift < -0.3, 0, 10 + y) if case == "dry" else y + shift
+    found = chosen(TailSpline(0.99, n_segments=4).fit(X, y, groups=groups))
+    # Taken as independent, these rows would show an effect of five or six of the idle columns, and of pairs.
+    assert frozenset("a") in found and len(found) <= 3
+
+
+def test_the_luck_of_a_group_is_no_missed_pair(seed=0):
+    X, y, shift, groups = in_groups(40, seed)
+    model = TailSpline(0.99, terms=linear("a") + smooth("b") + smooth("c") + smooth("d") + smooth("e"), n_segments=4)
+    for given, is_named in ((groups, False), (None, True)):
+        warnings = model.fit(X, y + shift, groups=given).summary().warnings
+        assert any("miss an interaction" in warning for warning in warnings) == is_named
+
+
+@pytest.mark.parametrize("side", [1, -1], ids=["upper tail", "lower tail, in groups"])
+def test_a_column_that_matters_only_in_the_tail_is_kept(side, seed=0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.uniform(-1, 1, (2000, 3)), columns=list("abc"))
+    # The levels are spread evenly along b, so that chance cannot make b seem to move the median or the spread.
+    u = (rng.random() + X.b.rank() * (5**0.5 - 1) / 2) % 1
+    # A tenth of the rows lie so far out that neither of those can tell how far.
+    y = side * (2 * X.a + stats.norm.ppf(u) * np.where(u < 0.9, 1, np.where(X.b > 0, 60, 20)))
+    model = TailSpline(0.5 + 0.499 * side, n_segments=4)
+    model.fit(X, y, groups=None if side > 0 else np.arange(len(X)) // 10)
+    plain, heavy = side * model.predict(pd.DataFrame({"a": 0.0, "b": [-0.7, 0.7], "c": 0.0}))
+    assert frozenset("b") in chosen(model) and heavy > 1.2 * plain  # the true quantiles are 62 and 185
