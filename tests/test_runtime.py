@@ -11,11 +11,14 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import joblib
 import numba
 import numpy as np
 import pytest
+from joblib.parallel import ThreadingBackend
 
 import xqcvx
+from xqcvx._runtime import compiled, parallel_map
 
 SOURCE = "from xqcvx._runtime import compiled\n\n@compiled\ndef scaled(x):\n    return {} * x\n"
 FACTOR = 1234.5678
@@ -181,3 +184,21 @@ def test_a_forked_child_does_not_hang():
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
         assert process.wait() == 0, f"the forks tried, of which the last failed:\n{process.stdout.read()}"
+
+
+class ListsOnly(ThreadingBackend):
+    """Like some backends of other packages, it returns all the results at once."""
+
+    supports_return_generator = False
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential", ListsOnly()])
+def test_a_closure_is_mapped_in_order_on_any_backend(backend):
+    with joblib.parallel_config(backend):
+        assert parallel_map(lambda item: FACTOR * item, range(40), 2, "") == [FACTOR * item for item in range(40)]
+
+
+def test_without_the_jit_a_kernel_is_plain_python_and_as_quiet(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    kernel = compiled(lambda values: values[0] / values[1])
+    assert kernel(np.array([1.0, 0.0])) == np.inf and not hasattr(kernel, "signatures")

@@ -88,3 +88,18 @@ def test_folder_names_are_safe_and_distinct():
 def test_bad_input_writes_nothing(sites, capsys, words, status, message):
     assert main(["fit", "sites.csv", "--y", "y", *words.split()]) == status
     assert message in capsys.readouterr().err and not Path("xqcvx-fit").exists()
+
+
+def test_a_failed_series_keeps_its_warnings(sites, capsys):
+    sites = sites[(sites["site"] == "=1+1") | ((sites["site"] == "007") & (sites.index < 20))].copy()
+    sites.loc[sites["site"] == "=1+1", "y"] = np.linspace(900, 1100, 300)
+    sites.loc[sites["site"] == "007", "y"] = 999.9
+    sites.to_csv("sites.csv", index=False, sep=";", decimal=",")
+    remark = "has 999,9 in 5 rows"
+    assert main([*COMMAND, "--block", "10", "--json"]) == 0
+    failed = json.loads(capsys.readouterr().out)["series"][0]
+    assert failed["failure"] and remark in failed["warnings"][0] and "pass --na 999,9." in failed["warnings"][0]
+    assert remark in pd.read_csv("xqcvx-fit/series.csv")["warnings"][0]
+    assert re.search(f"<td><strong>Failed[^\n]*?{remark}.*?</td>", Path("xqcvx-fit/report.html").read_text())
+    assert main([*COMMAND, "--block", "999"]) == 1
+    assert re.search(f"No series could be fitted.*{remark}", capsys.readouterr().err)

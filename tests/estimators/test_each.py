@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from functools import partial
 
 import joblib
 import numpy as np
@@ -11,7 +12,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from xqcvx import MaximaSpline, QuantileSpline, TailSpline, fit_each, linear
-from xqcvx.exceptions import DataWarning, XqcvxWarning
+from xqcvx._attempts import attempt_each
+from xqcvx.data.arrays import RowError
+from xqcvx.exceptions import DataWarning, XqcvxWarning, warn
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 MODEL, GRID = TailSpline(0.99, n_segments=4), pd.DataFrame({"x": [0.2, 0.8]})
@@ -51,7 +54,7 @@ def test_each_model_is_the_one_fitted_alone_and_a_failure_is_listed(rows):
         fits["short"]
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
 def test_nothing_depends_on_the_workers(rows, backend):
     with joblib.parallel_config(backend):
         shared = answers(fitted(rows, n_jobs=2), n_jobs=2)
@@ -133,3 +136,40 @@ def test_warnings_and_failed_answers_are_kept_by_series():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         fit_each(**{"model": QuantileSpline(0.5), "X": None, "y": np.arange(20.0), "by": ["a"] * 20} | changes)
+
+
+class Doubter(QuantileSpline):
+    def fit(self, X, y):
+        if y[0] < 0:
+            warn("It starts below zero.", DataWarning)
+            raise ValueError("Nothing is at position 1.")
+        return super().fit(X, y)
+
+
+def test_a_failure_keeps_its_warnings_and_its_own_words():
+    y, by = np.arange(-1.0, 199), np.arange(200) % 2
+    fits = fit_each(Doubter(0.5), None, y, by=by)
+    assert (fits.failures, fits.warnings) == ({0: "Nothing is at position 1."}, {0: ("It starts below zero.",)})
+    assert fits.table()["warnings"].tolist() == ["It starts below zero.", ""]
+    with pytest.raises(ValueError, match=r"No series could be fitted.*2 of 2 series gave warnings.*below zero"):
+        fit_each(Doubter(0.5), None, y - 5, by=by)
+
+
+def test_an_error_in_a_row_can_leave_a_worker():
+    error = pickle.loads(pickle.dumps(RowError("y is missing", 2, "fill it.")))
+    assert str(error.among(np.array([5, 6, 9]))) == "y is missing at position 9; fill it."
+
+
+def test_only_the_work_that_kills_its_worker_fails(tmp_path):
+    def work(number):
+        # The first dies only once, as if the system had stopped it while another took the memory.
+        if number == 2 or (number == 0 and not (tmp_path / "died").exists()):
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return number
+
+    # This backend is the hardest: left to itself, it would wait for ever.
+    with joblib.parallel_config("multiprocessing"):
+        found = list(attempt_each(lambda number: partial(work, number), range(9), 2))
+    assert [one.result for one in found] == [0, 1, None, 3, 4, 5, 6, 7, 8]
+    assert [j for j, one in enumerate(found) if one.failure] == [2] and "process died" in found[2].failure
