@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
+from xqcvx._streams import is_terminal
 from xqcvx.files._header import fold
 from xqcvx.files._table import check_size
 
@@ -39,7 +40,7 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 def load(source: str | os.PathLike[str]) -> bytes:
     try:
         if source == "-":
-            if sys.stdin is None or sys.stdin.isatty():
+            if not hasattr(sys.stdin, "buffer") or is_terminal(sys.stdin):
                 raise ValueError("Nothing is piped to standard input. Pipe a table in, or give a file name.")
             return _read_within_limits(sys.stdin.buffer)
         path = os.path.expanduser(source)
@@ -100,7 +101,8 @@ def to_utf8(raw: bytes, encoding: str | None, wanted: Iterable[str]) -> tuple[by
         # Code pages seldom form valid UTF-8 by chance, so mostly valid text is UTF-8 with stray bytes.
         if len(text) - len(text.encode("ascii", "ignore")) - damaged < 2 * damaged:
             guessed, text = _guess_code_page(raw, wanted)
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # Files that were joined have a mark at the start of each.
+    text = text.lstrip("\ufeff").replace("\n\ufeff", "\n").rstrip("\x1a")
     _refuse_binary(text)
     if not text or text.isspace():
         raise ValueError("The file is empty. It needs a line of column names, then rows of data.")
