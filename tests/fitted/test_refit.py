@@ -250,7 +250,7 @@ def test_bad_requests(heavy_data):
         ([other.curve(GRID) <= 8], None, "another statement"),
         ([stated.objective <= 1e9], None, "of the objective"),
         ([model.predict(GRID) <= 8], None, "not a cvxpy constraint"),
-        ([curve <= np.where(GRID > 3, np.inf, 8)], None, "NaN or infinite"),
+        ([curve <= np.where(GRID > 3, -np.inf, 8)], None, "NaN or infinite"),
         ([curve <= cp.Variable(integer=True)], None, "integer"),
         ([curve <= cp.Parameter()], None, "without a value"),
     ]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xqcvx.fitted.rewriting import in_logarithms, without_powers
+from xqcvx.fitted.rewriting import in_logarithms, unfolded, without_open_bounds, without_powers
 from xqcvx.problems.requests.request import kinds
 
 _STATED = "_xqcvx_stated"
-_CONVEX_SETS = {"inequality", "equality", "zero", "nonneg", "nonpos", "soc", "psd", "expcone", "powcone3d"}
+_CONVEX_SETS = {"inequality", "equality", "zero", "nonneg", "nonpos", "soc", "psd", "expcone", "powcone3d", "powconend"}
 _RULES = "cvxpy's rules, at https://www.cvxpy.org/tutorial/dcp/"
 
 
@@ -21,33 +21,11 @@ def claim(variables: Iterable[Any]) -> None:
         setattr(variable, _STATED, True)
 
 
-def checked_constraints(constraints: Any, own: Any) -> tuple[list[Any], list[Any]]:
-    """Return the constraints as they were written, and in the equivalent forms that are solved."""
-    import cvxpy as cp
+def checked_request(constraints: Any, penalty: Any, own: Any) -> tuple[list[Any], list[Any], Any]:
+    """Return the constraints as they were written, the equivalent ones that are solved, and the penalty.
 
-    written, checked = list(constraints) if isinstance(constraints, Iterable) else [constraints], []
-    for number, rule in enumerate(written):
-        name = f"Constraint {number} (counted from 0)"
-        if not isinstance(rule, cp.constraints.constraint.Constraint):
-            raise ValueError(
-                f"{name} is {type(rule).__name__}, not a cvxpy constraint; write one such as stated.curve(X) <= 8."
-            )
-        if "finiteset" in kinds(rule):
-            raise ValueError(f"{name} is a finite set, which is not convex; refit once for each of its values.")
-        if not kinds(rule) & _CONVEX_SETS:
-            raise ValueError(f"{name} is a {type(rule).__name__}, which a refit cannot check; write it with atoms.")
-        _check_leaves(rule, name, own)
-        if not (rule := in_logarithms(rule, name)).is_dcp():
-            remedy = _RULES
-            if cp.exp in rule.atoms():
-                remedy += ". This curve is an exponential: compare it with numbers or with itself elsewhere"
-                remedy += ", or for the median fit with transform=None"
-            raise ValueError(f"{name} is not convex. Write convex <= concave, or affine == affine, by {remedy}.")
-        checked.append(without_powers(rule))
-    return written, checked
-
-
-def checked_penalty(penalty: Any, own: Any) -> Any:
+    Any constraints inside an indicator or a partial problem follow those that were given.
+    """
     import cvxpy as cp
 
     if penalty is None or isinstance(penalty, Real):
@@ -56,10 +34,48 @@ def checked_penalty(penalty: Any, own: Any) -> Any:
         raise ValueError(
             "penalty must be one scalar cvxpy expression, such as 0.1 * cp.norm1(stated.coef); sum its parts."
         )
-    _check_leaves(penalty, "The penalty", own)
+    given, inner = list(constraints) if isinstance(constraints, Iterable) else [constraints], list[Any]()
+    for number, rule in enumerate(given):
+        if not isinstance(rule, cp.constraints.constraint.Constraint):
+            raise ValueError(
+                f"{_name(number)} is {type(rule).__name__}, not a cvxpy constraint; write one such as "
+                "stated.curve(X) <= 8."
+            )
+        # A partial problem is the same as its parts only where cvxpy's rules allow it.
+        if (plain := unfolded(rule, inner)) is not rule and not rule.is_dcp():
+            raise _not_convex(_name(number), _RULES)
+        given[number] = plain
+    plain = unfolded(penalty, inner)
+    _check_leaves(plain, "The penalty", own)
     if not penalty.is_convex():
         raise ValueError(f"The penalty is not convex by {_RULES}; write it with convex atoms.")
-    return cp.sum(penalty)
+    written = [without_open_bounds(rule) for rule in (*given, *inner)]
+    return written, [_to_solve(rule, _name(number), own) for number, rule in enumerate(written)], cp.sum(plain)
+
+
+def _name(number: int) -> str:
+    return f"Constraint {number} (counted from 0)"
+
+
+def _not_convex(name: str, remedy: str) -> ValueError:
+    return ValueError(f"{name} is not convex. Write convex <= concave, or affine == affine, by {remedy}.")
+
+
+def _to_solve(rule: Any, name: str, own: Any) -> Any:
+    import cvxpy as cp
+
+    if "finiteset" in kinds(rule):
+        raise ValueError(f"{name} is a finite set, which is not convex; refit once for each of its values.")
+    if not kinds(rule) & _CONVEX_SETS:
+        raise ValueError(f"{name} is a {type(rule).__name__}, which a refit cannot check; write it with atoms.")
+    _check_leaves(rule, name, own)
+    if not (rule := in_logarithms(rule, name)).is_dcp():
+        remedy = _RULES
+        if cp.exp in rule.atoms():
+            remedy += ". This curve is an exponential: compare it with numbers or with itself elsewhere"
+            remedy += ", or for the median fit with transform=None"
+        raise _not_convex(name, remedy)
+    return without_powers(rule)
 
 
 def _check_leaves(expression: Any, name: str, own: Any) -> None:

@@ -1,7 +1,8 @@
 """The steps of a refit: compile the request, solve it, and check it on what the new model predicts."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +13,30 @@ from xqcvx.models.posed import Amended, Posed
 from xqcvx.problems.amendment import Amendment
 from xqcvx.problems.requests.conic import Compiled, compile_request
 from xqcvx.problems.requests.request import Request
+from xqcvx.problems.requests.resizing import HARMLESS, resized
 from xqcvx.problems.requests.sizing import Extent, guess_extents, thetas_near
 from xqcvx.problems.requests.variables import remember, slot_of, value_of
 from xqcvx.problems.requests.verification import Verification
 from xqcvx.solvers.amended import own_constraints, unfinished
 from xqcvx.solvers.feasibility import refuse_infeasible
 
-_MOST_SCALINGS, _MOST_CORRECTIONS = 4, 6
+_MOST_SCALINGS, _MOST_CORRECTIONS = 4, 60
 _LARGEST_CORRECTION = 0.05  # in units of y's scale, or of a logarithm
+_OUT_OF_REACH = 1e8  # a solver cannot be trusted to move a variable by so many times its size
+
+
+class _Found(NamedTuple):
+    """A solution of a compiled request. The check is as strict as the finest `sizes` of the variables require."""
+
+    compiled: Compiled
+    sizes: list[Array]
+    fit: Any
+    amended: Amended
+
+    @property
+    def x(self) -> Array:
+        assert self.amended.x is not None
+        return self.amended.x
 
 
 class Refit:
@@ -30,6 +47,7 @@ class Refit:
         self._start, self._own = np.concatenate(posed.thetas), own_constraints(posed.problems)
         self._earlier = posed.amended.amendment if posed.amended else Amendment.empty(len(self._start))
         self._shared = [slot_of(variable, self._earlier.slots) for variable in request.variables]
+        self._known = [slot and Extent(slot.centre, slot.size) for slot in self._shared]
         for name, other in posed.elsewhere.items():
             if any(slot_of(variable, other.amendment.slots) for variable in request.variables):
                 raise ValueError(
@@ -39,126 +57,151 @@ class Refit:
 
     def solve(self) -> tuple[Any, Array]:
         """Return the new fit and the amendment's x, and give the user's variables their values."""
-        compiled, fit, amended = self._solve_as_stated()
-        fit, x = self._hold_in_predictions(compiled, fit, amended)
-        for variable, slot in zip(self._request.variables, compiled.slots, strict=True):
+        found = self._hold_in_predictions(self._solve_at_each_size())
+        for variable, slot in zip(self._request.variables, found.compiled.slots, strict=True):
             remember(variable, slot)
-            variable.save_value(variable.project(value_of(variable, slot.entries(x))))
-        return fit, x
+            variable.save_value(variable.project(value_of(variable, slot.entries(found.x))))
+        return found.fit, found.x
 
-    def _solve_as_stated(self) -> tuple[Compiled, Any, Amended]:
-        """Solve the request for the curve as it was stated. A failure shows how to scale the next attempt."""
-        known = [slot and Extent(slot.centre, slot.size) for slot in self._shared]
+    def _compile(self, thetas: Sequence[Array], extents: Sequence[Extent]) -> Compiled:
+        return compile_request(self._request, thetas, extents, self._shared, self._earlier)
+
+    def _solve_at_each_size(self) -> _Found:
+        """Solve the request for the curve as it was stated.
+
+        A variable may matter at very different sizes in different constraints. Then no one scaling can be trusted, so
+        the request is solved at each, and the best solution that passes the check is kept.
+        """
+        compile_with = partial(self._compile, thetas := self._near(self._start, 1.0))
+        first = compile_with(guess_extents(self._request, thetas, self._known, centred=True))
+        is_new = [slot is None for slot in self._shared]
+        if any(not new and (r.finest > _OUT_OF_REACH).any() for r, new in zip(first.reach, is_new, strict=True)):
+            raise ValueError(
+                "A variable from an earlier refit must now be far larger than it was there, and its scaling is fixed. "
+                "Give both requests to one refit."
+            )
+        finest, coarsest = (resized(first, compile_with, is_new, coarse) for coarse in (False, True))
+        sizes = [
+            np.minimum(one.size, other.size) if new else one.size * np.minimum(r.finest * HARMLESS, 1.0)
+            for one, other, r, new in zip(first.slots, finest.slots, first.reach, is_new, strict=True)
+        ]
+        found, failures = [], []
+        for compiled in (first, *(other for other in (finest, coarsest) if other is not first)):
+            try:
+                found.append(self._solve_from(compiled, sizes))
+            except (SolverError, ValueError) as failure:
+                failures.append(failure)
+        if not found:
+            raise failures[-1]
+        return min(found, key=lambda one: sum(self._objectives(one.x)) + one.compiled.amendment.penalty(one.x))
+
+    def _solve_from(self, compiled: Compiled, sizes: list[Array]) -> _Found:
+        """Return a checked solution. Each failure shows how to scale the next attempt."""
         thetas, failures = self._near(self._start, 1.0), []
-        extents = guess_extents(self._request, thetas, known, centred=True)
         for attempt in range(_MOST_SCALINGS):
-            compiled = compile_request(self._request, thetas, extents, self._shared, self._earlier)
             refuse_infeasible(compiled.amendment, self._own, self._start)
             try:
-                fit, amended = self._posed.solve(compiled.amendment, self._n_jobs)
-                self._check_digits(compiled, amended)
+                return self._checked(_Found(compiled, sizes, *self._posed.solve(compiled.amendment, self._n_jobs)))
             except SolverError as failure:
                 failures.append(failure)
-            else:
-                return compiled, fit, amended
             if (x := getattr(failures[-1], "x", None)) is not None and np.isfinite(x).all():
                 thetas = self._near(x[: len(self._start)], 0.03**attempt)
                 extents = [
-                    old or Extent(slot.entries(x), np.maximum(slot.size, np.abs(slot.entries(x) - slot.centre)))
-                    for old, slot in zip(known, compiled.slots, strict=True)
+                    old or Extent(slot.entries(x), np.maximum(size, np.abs(slot.entries(x) - slot.centre)))
+                    for old, slot, size in zip(self._known, compiled.slots, sizes, strict=True)
                 ]
-            elif attempt == 0 and any(extent.centre.any() for extent in extents):
-                extents = guess_extents(self._request, thetas, known, centred=False)
+            elif attempt == 0 and any(slot.centre.any() for slot in compiled.slots):
+                extents = guess_extents(self._request, thetas, self._known, centred=False)
             else:
                 break
+            compiled = self._compile(thetas, extents)
         raise SolverError(str(failures[0])) from None
+
+    def _objectives(self, x: Array) -> list[float]:
+        thetas = np.split(x[: len(self._start)], np.cumsum([len(theta) for theta in self._posed.thetas])[:-1])
+        return [problem.objective(theta) for problem, theta in zip(self._posed.problems, thetas, strict=True)]
 
     def _near(self, theta: Array, share: float) -> list[Array]:
         # A constraint can move even a direction that the smoothing penalty all but fixes.
         sizes = np.maximum(self._scales, 1e-3 * self._scales.max())
         return thetas_near(theta, share * sizes / np.linalg.norm(sizes) * sizes.max())
 
-    def _verification(self, compiled: Compiled, x: Array, differences: Array | None = None) -> Verification:
-        """Return the check at x, where the curve has these `differences` from its stated values at the named points."""
-        values, handles = [handle.at(x[: len(self._start)]) for handle in self._request.handles], self._request.handles
+    def _verification(self, found: _Found, differences: Array | None) -> Verification:
+        """Return the check of a solution, if the curve differs so much from its stated values at the named points."""
+        handles, x = self._request.handles, found.x
+        values = [handle.at(x[: len(self._start)]) for handle in handles]
         end = len(self._earlier.named.corrections) if self._earlier.named else 0
         for j, handle in enumerate(handles):
             if differences is not None and handle.points is not None:
                 mine = differences[end : (end := end + handle.shift.size)]
                 values[j] = values[j] + handle.unit * mine.reshape(handle.shift.shape)
-        return Verification(self._request, values, compiled.slots, x)
+        slots = zip(found.compiled.slots, found.sizes, strict=True)
+        return Verification(self._request, values, [(s.entries(x), Extent(s.centre, size)) for s, size in slots])
 
-    def _check_digits(self, compiled: Compiled, amended: Amended) -> None:
-        """Raise unless the solution of the cones also solves the expressions that they were made from."""
-        x = amended.x
-        assert x is not None
-        named = amended.amendment.named
-        check, lost = self._verification(compiled, x, named.corrections if named else None), None
-        thetas = np.split(x[: len(self._start)], np.cumsum([len(theta) for theta in self._posed.thetas])[:-1])
-        size = sum(abs(p.objective(t)) + p.weights.mean() for p, t in zip(self._posed.problems, thetas, strict=True))
-        as_solved = compiled.added.penalty(x)
+    def _checked(self, found: _Found) -> _Found:
+        """Return the solution of the cones, provided that it also solves the expressions that they were made from."""
+        x, named = found.x, found.amended.amendment.named
+        check = self._verification(found, named.corrections if named else None)
+        size = np.abs(self._objectives(x)).sum() + sum(problem.weights.mean() for problem in self._posed.problems)
         if (number := check.broken()) is not None:
             lost = f"constraint {self._earlier.n_constraints + number} (counted from 0), and broke it"
         elif not check.variables_are_valid():
             lost = "a variable's bounds or the penalty's domain"
-        elif not self._verification(compiled, x).penalty_is_at_most(as_solved + 1e-7 * size):
+        elif not self._verification(found, None).penalty_is_at_most(found.compiled.added.penalty(x) + 1e-7 * size):
             lost = "the penalty"
-        if lost:
-            raise unfinished(
-                f"The refit could not be certified: the solver lost the digits of {lost}. If y lies far from zero, "
-                "subtract its typical value inside any norm, power or logarithm.",
-                x,
-            )
+        else:
+            return found
+        raise unfinished(
+            f"The refit could not be certified: the solver lost the digits of {lost}. If y lies far from zero, "
+            "subtract its typical value inside any norm, power or logarithm.",
+            x,
+        )
 
-    def _hold_in_predictions(self, compiled: Compiled, fit: Any, amended: Amended) -> tuple[Any, Array]:
-        """Return a fit whose own answers meet every constraint, old or new, with its x.
+    def _hold_in_predictions(self, found: _Found) -> _Found:
+        """Return a solution whose fit meets every constraint, old or new, in its own answers.
 
         If the first does not, its curves are kept in order at the named points. Any small difference that is then
         left between the curve and the answers is put into the constraints.
         """
-        posed, amendment, solve = self._posed, compiled.amendment, self._posed.solve
-        order, corrections = posed.order, _MOST_CORRECTIONS
-        while failure := next(self._broken_in_predictions(compiled, fit, amended), None):
+        posed, amendment, solve = self._posed, found.compiled.amendment, self._posed.solve
+        order, steps = posed.order, list[float]()
+        while failure := next(self._broken_in_predictions(found), None):
             named = amendment.named
             assert named is not None
             number, differences = failure
-            is_small = np.abs(differences) <= _LARGEST_CORRECTION
-            small = np.where(is_small, differences, 0.0)
+            small = np.where(np.abs(differences) <= _LARGEST_CORRECTION, differences, 0.0)
+            step = float(np.abs(small - named.corrections).max())
+            is_closing_in = len(steps) < 4 or (step < 0.6 * steps[-4] and len(steps) < _MOST_CORRECTIONS)
             if order:
                 rows = order(named.points)
                 rows.resize(rows.shape[0], len(self._start))
                 refuse_infeasible(amendment, sparse.vstack([self._own, rows]), self._start)
                 amendment = amendment.with_own("nonnegative", -rows, np.zeros(rows.shape[0]))
                 order, solve = None, posed.solve_in_order or solve
-            elif corrections and np.abs(small - named.corrections).max() > 1e-12:
-                amendment, corrections = amendment.corrected(small), corrections - 1
+            elif is_closing_in and step > 1e-12:
+                amendment, steps = amendment.corrected(small), [*steps, step]
                 try:
                     refuse_infeasible(amendment, self._own, self._start)
                 except ValueError:
                     raise _not_predicted(number) from None
             else:
                 raise _not_predicted(number)
-            fit, amended = solve(amendment, self._n_jobs)
-            self._check_digits(compiled, amended)
-        assert amended.x is not None
-        return fit, amended.x
+            found = self._checked(_Found(found.compiled, found.sizes, *solve(amendment, self._n_jobs)))
+        return found
 
-    def _broken_in_predictions(self, compiled: Compiled, fit: Any, amended: Amended) -> Iterator[tuple[int, Array]]:
+    def _broken_in_predictions(self, found: _Found) -> Iterator[tuple[int, Array]]:
         """Yield the number of any constraint that the fit's answers break, with their differences from the curve."""
-        if not (named := amended.amendment.named):
+        if not (named := found.amended.amendment.named):
             return
-        x = amended.x
-        assert x is not None
-        stated = self._posed.stated(x, named.points)
-        for answers in self._posed.predicted(fit, named.points):
+        stated = self._posed.stated(found.x, named.points)
+        for answers in self._posed.predicted(found.fit, named.points):
             differences = answers.ravel() - stated.ravel()
-            if (number := self._verification(compiled, x, differences).broken()) is not None:
+            if (number := self._verification(found, differences).broken()) is not None:
                 yield self._earlier.n_constraints + number, differences
             if earlier := self._earlier.named:
-                mixed = np.concatenate(
-                    [differences[: len(earlier.corrections)], named.corrections[len(earlier.corrections) :]]
-                )
-                if (number := amended.broken_by(mixed)) is not None:
+                count = len(earlier.corrections)
+                mixed = np.concatenate([differences[:count], named.corrections[count:]])
+                if (number := found.amended.broken_by(mixed)) is not None:
                     yield number, differences
 
 

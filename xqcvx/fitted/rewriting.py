@@ -4,6 +4,49 @@ from typing import Any
 
 import numpy as np
 
+from xqcvx.problems.requests.request import dense, kinds
+
+
+def unfolded(node: Any, found: list[Any]) -> Any:
+    """Return an expression or a constraint without indicators and partial problems, whose constraints go to `found`.
+
+    cvxpy does the same when it solves. Here it lets those constraints be scaled and checked like any other.
+    """
+    import cvxpy as cp
+
+    if "indicator" in kinds(node):
+        found += [unfolded(rule, found) for rule in node.args]
+        return cp.Constant(0.0)
+    if "partialproblem" in kinds(node):
+        found += [unfolded(rule, found) for rule in node.args[0].constraints]
+        return unfolded(node.args[0].objective.expr, found)
+    parts = [unfolded(part, found) for part in node.args]
+    return node if all(new is old for new, old in zip(parts, node.args, strict=True)) else node.copy(parts)
+
+
+def without_open_bounds(rule: Any) -> Any:
+    """Return an inequality without the entries that say only that something is below infinity."""
+    import cvxpy as cp
+
+    if not isinstance(rule, cp.constraints.Inequality):
+        return rule
+    is_open = np.zeros(rule.shape, dtype=bool)
+    for side, end in zip(rule.args, (-np.inf, np.inf), strict=True):
+        if side.is_constant() and side.value is not None and not side.is_complex():
+            is_open |= dense(side.value) == end
+    if not is_open.any():
+        return rule
+    if is_open.all():
+        return cp.Constant(0.0) <= 1
+
+    def kept(side: Any) -> Any:
+        index = np.broadcast_to(np.arange(side.size).reshape(side.shape), rule.shape)[~is_open]
+        if side.is_constant():
+            return cp.Constant(dense(side.value).ravel()[index])
+        return side[np.unravel_index(index, side.shape)] if side.ndim else side
+
+    return kept(rule.args[0]) <= kept(rule.args[1])
+
 
 def without_powers(rule: Any) -> Any:
     """Move a power or a logarithm to the side of the numbers. The rule must be convex."""

@@ -185,11 +185,11 @@ class CvxpyModel:
             If no solution can be certified.
         """
         posed, old = self._posed, self._model
-        written, rules = expressions.checked_constraints(() if constraints is None else constraints, self._variable)
-        extra = expressions.checked_penalty(penalty, self._variable) / self._objective_unit
+        constraints = () if constraints is None else constraints
+        written, rules, extra = expressions.checked_request(constraints, penalty, self._variable)
+        request = Request(written, rules, extra / self._objective_unit, self._handles)
         with single_threaded(), working("refitting"):
-            refit = Refit(posed, Request(written, rules, extra, self._handles), self._scales, self._n_jobs)
-            fit, x = refit.solve()
+            fit, x = Refit(posed, request, self._scales, self._n_jobs).solve()
             new = replace(old, fit=fit, level=posed.level or old.level)
             before, notes = ([*posed.notes(m.fit), *m.fit.support_notes(m.tail, m.support)] for m in (old, new))
         self._hold(x)

@@ -24,6 +24,7 @@ from xqcvx.solvers.projection import FEASIBILITY, Projection
 from xqcvx.solvers.screening import sides
 
 _WHOLE = 3000  # rows in all the problems; with fewer, screening saves nothing
+_CLOSE_MARGIN = 0.3  # the margin of screening round a guess that is nearly the solution
 _MOST_STEPS = 60
 _WELL_INSIDE = 1e-9  # a solution that breaks a constraint by more is kept only if no attempt does better
 
@@ -60,11 +61,15 @@ def solve_amended(
 
     def together(amendment: Amendment) -> AmendedSolution:
         failures, found = [], []
+        guesses, margin = starts, 2.0 if sum(map(len, problems)) > _WHOLE else np.inf
         for settings in clarabel.ATTEMPTS:
             try:
-                found.append(_solve_together(problems, amendment, starts, spans, settings))
+                found.append(_solve_together(problems, amendment, guesses, margin, spans, settings))
             except SolverError as error:
                 failures.append(error)
+                if isinstance(error, Unfinished) and error.x is not None and np.isfinite(error.x).all():
+                    # Clarabel stalls less on few rows, and an unfinished solve shows which rows matter.
+                    guesses, margin = [error.x[span] for span in spans], _CLOSE_MARGIN
             if found and amendment.slack(found[-1].x).min(initial=0.0) > -_WELL_INSIDE:
                 break
         if not found:
@@ -100,11 +105,11 @@ def _solve_together(
     problems: Sequence[QuantileProblem],
     amendment: Amendment,
     starts: Sequence[Array],
+    margin: float,
     spans: list[slice],
     settings: dict[str, Any],
 ) -> AmendedSolution:
     """By Clarabel, on working sets that grow as in screening.py until every row left out keeps its side."""
-    margin = 2.0 if sum(map(len, problems)) > _WHOLE else np.inf
     pooled = [sides(p, p.residuals(start), margin) for p, start in zip(problems, starts, strict=True)]
     units = [problem.unit_of(start) for problem, start in zip(problems, starts, strict=True)]
     while True:

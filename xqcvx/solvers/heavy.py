@@ -19,7 +19,8 @@ from xqcvx.problems.amendment import Amendment
 from xqcvx.problems.certificate import Solution
 from xqcvx.solvers import clarabel
 
-_CAPS = 10.0, 1e3, 1e4  # in multiples of the rows' total weight
+_CAPS = 10.0, 1e3, 1e4  # in multiples of the weight of everything lighter
+_ONE_TIER = 1e3  # costs within this factor of each other are capped together
 _AT_ITS_LEAST, _ZERO = 1e-10, 1e-8  # in units of the curve
 
 
@@ -40,13 +41,15 @@ def solve_with_cap(
     top = float(np.abs(amendment.cost).max())
     if top <= 10 * _CAPS[0] * weight:
         return solve(amendment)
-    heavy = np.where(np.abs(amendment.cost) > weight, amendment.cost, 0.0)
-    own = sparse.csr_array(own)
+    # The test below could not see a cost that is far lighter than the top one. Such a cost is capped in its turn.
+    heavy = np.where(np.abs(amendment.cost) > max(weight, top / _ONE_TIER), amendment.cost, 0.0)
+    lighter, own = max(weight, float(np.abs(amendment.cost - heavy).max())), sparse.csr_array(own)
     if (least := _least(amendment.with_own("nonnegative", -own, np.zeros(own.shape[0])), heavy / top)) is not None:
-        for cap in (cap * weight for cap in _CAPS if cap * weight < top):
+        for cap in (cap * lighter for cap in _CAPS if 2 * cap * lighter < top):
             cost = np.where(heavy == 0, amendment.cost, cap * heavy / top)
+            capped = replace(amendment, cost=cost, constant=amendment.constant + (top - cap) * least)
             try:
-                found = solve(replace(amendment, cost=cost, constant=amendment.constant + (top - cap) * least))
+                found = solve_with_cap(capped, weight, own, solve)
             except SolverError:
                 continue  # The last solve below reports any failure.
             if heavy @ found.x / top - least <= _AT_ITS_LEAST * (1 + abs(least)):

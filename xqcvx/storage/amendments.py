@@ -30,8 +30,7 @@ def write_amended(amended: Amended) -> Record:
 
 
 def read_amended(record: Record) -> Amended:
-    """Formats before the fourth keep neither the solution, the user's variables nor the rows that were named."""
-    named = record.get("named_rows")
+    named = record["named_rows"]
     amendment = Amendment(
         record["coefficients"],
         _read_matrix(record["matrix"]),
@@ -42,10 +41,10 @@ def read_amended(record: Record) -> Amended:
         _read_matrix(record["quadratic"]),
         record["cost"],
         record["constant"],
-        tuple(Slot(slot["mark"], slot["start"], slot["centre"], slot["size"]) for slot in record.get("variables", ())),
+        tuple(Slot(slot["mark"], slot["start"], slot["centre"], slot["size"]) for slot in record["variables"]),
         Named(named["points"], _read_matrix(named["effects"]), named["corrections"]) if named else None,
     )
-    return Amended(amendment, tuple(record["binding"]), record.get("solution"))
+    return Amended(amendment, tuple(record["binding"]), record["solution"])
 
 
 def _write_matrix(matrix: sparse.csr_array) -> Record:

@@ -269,7 +269,7 @@ class _Reader:
             record["softness"],
             record["pareto"] and self._pareto(record["pareto"]),
             record["weight"],
-            record.get("leads", False),
+            record["leads"],
         )
 
     def _pareto(self, record: Record) -> tail.ParetoTail:

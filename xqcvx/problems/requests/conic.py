@@ -15,6 +15,7 @@ from scipy import sparse
 from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
 from xqcvx.problems.amendment import Amendment, Cone, Named, Slot
+from xqcvx.problems.requests.reach import Reach, reach
 from xqcvx.problems.requests.request import Handle, Request, kinds
 from xqcvx.problems.requests.scaling import Scaling
 from xqcvx.problems.requests.sizing import Extent, surroundings
@@ -25,11 +26,24 @@ _ROUNDING_IN_ROWS, _ROUNDING_IN_OFFSETS = 1e-13, 1e-15
 
 
 class Compiled(NamedTuple):
-    """The earlier amendment with the request added to it, the request's part alone, and a slot for each variable."""
+    """The earlier amendment with the request added to it, and the request's part alone.
+
+    Each of the user's variables has a slot, and a reach in multiples of that slot's size.
+    """
 
     amendment: Amendment
     added: Amendment
     slots: list[Slot]
+    reach: list[Reach]
+
+
+class _Program(NamedTuple):
+    """The request as cvxpy compiles it, and which of its columns stand for each handle and each variable."""
+
+    conic: Amendment
+    of_handles: list[Array]
+    of_variables: list[Array]
+    is_scaled: bool
 
 
 def compile_request(
@@ -43,8 +57,51 @@ def compile_request(
 
     A variable that is `shared` with the `earlier` amendment keeps its columns. The expressions must be convex.
     """
+    program, handles = _program(request, thetas, extents, shared), request.handles
+    conic, matrix, groups = program.conic, program.conic.matrix, _groups(program.conic.cones)
+    change, places = _change_of_columns(program, handles, shared, earlier)
+    shifts, known = np.zeros(conic.width), np.zeros(conic.width)
+    for handle, columns in zip(handles, program.of_handles, strict=True):
+        shifts[columns], known[columns] = np.abs(handle.shift / handle.unit).ravel(), _largest(handle.matrix)
+    reaches = reach(matrix, groups, known)
+    if not program.is_scaled:
+        # Some atom could not be rewritten, so its inner variables are still in the user's units.
+        is_own = np.isin(np.arange(conic.width), np.concatenate([[], *program.of_handles, *program.of_variables]))
+        sizes = reach(matrix, groups, 1.0 * is_own).finest
+        change = sparse.csr_array(sparse.diags_array(sizes) @ change)
+
+    is_noise, offsets = _largest(matrix @ change) < _ROUNDING_IN_ROWS * (abs(matrix) @ _largest(change)), conic.offsets
+    rounding = np.where(is_noise, _ROUNDING_IN_ROWS * (abs(matrix) @ (1 + shifts)), 0.0)
+    offsets = offsets * (np.abs(offsets) >= np.maximum(rounding, _ROUNDING_IN_OFFSETS * (abs(matrix) @ shifts)))
+    rows = sparse.csr_array(sparse.diags_array(1.0 * ~is_noise) @ matrix @ change)
+    factors = _row_factors(rows, offsets, groups, _largest(matrix) * is_noise)
+    rows = sparse.csr_array(sparse.diags_array(factors) @ rows)
+    rows.eliminate_zeros()
+    cost = conic.cost @ change
+
+    digest = hashlib.sha256(b"".join(a.tobytes() for a in (thetas[0], rows.data, offsets, cost))).hexdigest()
+    slots = [
+        slot or Slot(f"{digest[:24]}-{variable.id}", start, *extent)
+        for variable, slot, start, extent in zip(request.variables, shared, places, extents, strict=True)
+    ]
+    added = replace(
+        conic,
+        size=earlier.size,
+        matrix=rows,
+        offsets=factors * offsets,
+        quadratic=sparse.csr_array(change.T @ conic.quadratic @ change),
+        cost=cost,
+        slots=tuple(slot for slot, old in zip(slots, shared, strict=True) if not old),
+        named=_named(handles, program.of_handles, sparse.csc_array(sparse.diags_array(factors) @ matrix)),
+    )
+    by_variable = [Reach(reaches.finest[columns], reaches.coarsest[columns]) for columns in program.of_variables]
+    return Compiled(earlier.joined(added), added, slots, by_variable)
+
+
+def _program(
+    request: Request, thetas: Sequence[Array], extents: Sequence[Extent], shared: Sequence[Slot | None]
+) -> _Program:
     with GLOBAL_STATE:
-        import clarabel  # noqa: F401  (cvxpy would import it outside the lock)
         import cvxpy as cp
 
         handles, variables = request.handles, request.variables
@@ -61,49 +118,32 @@ def compile_request(
         rules = [scaling.constraint(rule) for rule in (*request.constraints, *implied)]
         # The idle term keeps every variable in the problem, whatever the user wrote.
         objective = scaling.expression(request.penalty) + 0 * cp.sum(cp.hstack([*moves, *frees, cp.Variable(1)]))
-        data = cp.Problem(cp.Minimize(objective), rules + scaling.links).get_problem_data("CLARABEL")[0]
+        data = _problem_data(cp.Problem(cp.Minimize(objective), rules + scaling.links))
         constant = float(data["param_prob"].apply_parameters()[1])
 
-    matrix, offsets, cones = sparse.csr_array(data["A"]), np.array(data["b"], dtype=float), _cones(data)
-    width, starts = matrix.shape[1], data["param_prob"].var_id_to_col
+    matrix, offsets = sparse.csr_array(data["A"]), np.array(data["b"], dtype=float)
+    width, starts, count = matrix.shape[1], data["param_prob"].var_id_to_col, len(request.constraints)
     quadratic = sparse.csr_array(data["P"] if data.get("P") is not None else (width, width))
     if not np.isfinite(np.concatenate([matrix.data, offsets, quadratic.data, data["c"], [constant]])).all():
         raise ValueError("The constraints or the penalty hold NaN or infinite values; leave those entries out.")
+    owners = _owners(data, rules[:count], rules)
+    conic = Amendment(width, matrix, offsets, _cones(data), owners, count, quadratic, data["c"], constant)
     of_handles, of_variables = ([starts[v.id] + np.arange(v.size) for v in group] for group in (moves, frees))
-    is_used = np.diff(sparse.csc_array(sparse.vstack([matrix, quadratic])).indptr).astype(bool) | (data["c"] != 0)
-    change, places = _change_of_columns(handles, of_handles, of_variables, shared, is_used, earlier)
+    return _Program(conic, of_handles, of_variables, is_scaled=not scaling.links)
 
-    shifts = np.zeros(width)
-    for handle, columns in zip(handles, of_handles, strict=True):
-        shifts[columns] = np.abs(handle.shift / handle.unit).ravel()
-    is_noise = _largest(matrix @ change) < _ROUNDING_IN_ROWS * (abs(matrix) @ _largest(change))
-    offsets[np.abs(offsets) < _ROUNDING_IN_OFFSETS * (abs(matrix) @ shifts)] = 0.0
-    offsets[is_noise & (np.abs(offsets) < _ROUNDING_IN_ROWS * (abs(matrix) @ (1 + shifts)))] = 0.0
-    rows = sparse.csr_array(sparse.diags_array(1.0 * ~is_noise) @ matrix @ change)
-    factors = _row_factors(rows, offsets, cones, _largest(matrix) * is_noise)
-    rows = sparse.csr_array(sparse.diags_array(factors) @ rows)
-    rows.eliminate_zeros()
-    added = Amendment(
-        earlier.size,
-        rows,
-        factors * offsets,
-        cones,
-        _owners(data, rules[: len(request.constraints)], rules),
-        len(request.constraints),
-        sparse.csr_array(change.T @ quadratic @ change),
-        data["c"] @ change,
-        constant,
-        named=_named(handles, of_handles, sparse.csc_array(sparse.diags_array(factors) @ matrix)),
-    )
-    digest = hashlib.sha256(
-        b"".join(a.tobytes() for a in (thetas[0], rows.data, added.offsets, added.cost))
-    ).hexdigest()
-    slots = [
-        slot or Slot(f"{digest[:24]}-{start}", start, *extent)
-        for slot, start, extent in zip(shared, places, extents, strict=True)
-    ]
-    added = replace(added, slots=tuple(slot for slot, old in zip(slots, shared, strict=True) if not old))
-    return Compiled(earlier.joined(added), added, slots)
+
+def _problem_data(problem: Any) -> dict[str, Any]:
+    import clarabel  # noqa: F401  (cvxpy would import it outside the lock)
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    data = problem.get_problem_data("CLARABEL")[0]
+    if not getattr(data["dims"], "pnd", None):
+        return dict(data)
+    # An amendment has only power cones of three entries. cvxpy splits longer ones for a solver that lacks them.
+    cones = [cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not cp.PowConeND]
+    solver = type("ShortCones", (CLARABEL,), {"SUPPORTED_CONSTRAINTS": cones, "name": lambda _: "SHORT_CONES"})
+    return dict(problem.get_problem_data(solver())[0])
 
 
 def _cones(data: dict[str, Any]) -> tuple[Cone, ...]:
@@ -113,20 +153,17 @@ def _cones(data: dict[str, Any]) -> tuple[Cone, ...]:
     cones += [Cone("semidefinite", side * (side + 1) // 2) for side in dims.psd]
     cones += [Cone("exponential", 3 * dims.exp), Cone("power", 3 * len(dims.p3d), tuple(map(float, dims.p3d)))]
     if sum(cone.size for cone in cones) != len(data["b"]):
-        raise ValueError("Power cones of more than three entries are not supported; use the atom's default form.")
+        raise ValueError("cvxpy wrote the request with a kind of cone that a refit does not know; use other atoms.")
     return tuple(cone for cone in cones if cone.size)
 
 
 def _change_of_columns(
-    handles: Sequence[Handle],
-    of_handles: Sequence[Array],
-    of_variables: Sequence[Array],
-    shared: Sequence[Slot | None],
-    is_used: Array,
-    earlier: Amendment,
+    program: _Program, handles: Sequence[Handle], shared: Sequence[Slot | None], earlier: Amendment
 ) -> tuple[sparse.csr_array, list[int]]:
     """Return the matrix that takes the amendment's x to cvxpy's, and where in x each of the user's variables starts."""
-    target, is_new = np.full(len(is_used), -1), is_used.copy()
+    conic, of_handles, of_variables, _ = program
+    is_new = (np.diff(sparse.csc_array(sparse.vstack([conic.matrix, conic.quadratic])).indptr) > 0) | (conic.cost != 0)
+    target = np.full(conic.width, -1)
     for columns in of_handles:
         is_new[columns] = False
     for columns, slot in zip(of_variables, shared, strict=True):
@@ -149,13 +186,18 @@ def _largest(matrix: sparse.csr_array) -> Array:
     return np.ravel(abs(matrix).max(axis=1).toarray()) if matrix.shape[0] else np.zeros(0)
 
 
-def _row_factors(matrix: sparse.csr_array, offsets: Array, cones: Sequence[Cone], cancelled: Array) -> Array:
-    """Return the factor that brings each row's numbers to order one. The rows of one cone share a factor."""
+def _groups(cones: Sequence[Cone]) -> Array:
+    """Return for each row the number of its cone, where each equality or inequality is a cone by itself."""
     widths = {"zero": 1, "nonnegative": 1, "exponential": 3, "power": 3}
     by_cone = [[width := widths.get(cone.kind, cone.size)] * (cone.size // width) for cone in cones]
     counts = np.concatenate([[], *by_cone]).astype(int)
-    group, sizes, largest = np.repeat(np.arange(len(counts)), counts), np.zeros(len(counts)), _largest(matrix)
-    is_plain = (counts[group] == 1) & (largest > 0)
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def _row_factors(matrix: sparse.csr_array, offsets: Array, group: Array, cancelled: Array) -> Array:
+    """Return the factor that brings each row's numbers to order one. The rows of one cone share a factor."""
+    sizes, largest = np.zeros(len(group)), _largest(matrix)
+    is_plain = (np.bincount(group)[group] == 1) & (largest > 0)
     np.maximum.at(sizes, group, np.where(is_plain, largest, np.maximum(largest, np.abs(offsets))))
     return 1 / np.where(sizes[group] > 0, sizes[group], np.where(cancelled > 0, cancelled, 1.0))
 

@@ -11,7 +11,7 @@ from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 
 # These hold expressions of their own besides their arguments, so they cannot be copied with other arguments.
-_CLOSED = {"indicator", "partialproblem", "perspective", "suppfuncatom"}
+_CLOSED = {"perspective", "suppfuncatom"}
 
 
 class Handle(NamedTuple):
@@ -107,6 +107,11 @@ class Values:
     def compute(self, node: Any) -> Array:
         """Return the value of an atom from those of its parts."""
         arguments = [self._of(part) for part in parts(node)]
+        if "perspective" in kinds(node):
+            # cvxpy's own value takes any scale below 1e-8 for zero.
+            scale = max(abs(self(node.args[0]).item()), 1e-100)
+            inner = Values([(variable, self(variable) / scale) for variable in node.f.variables()], self._repair)
+            return scale * inner(node.f).reshape(node.shape)
         if is_closed(node):
             return _closed_value(node, arguments)
         if not all(sparse.issparse(argument) or np.isfinite(argument).all() for argument in arguments):

@@ -58,6 +58,10 @@ class Scaling:
             first, second, power = positive(sizes[0]), positive(sizes[1]), dense(rule.alpha.value)
             mean = (first**power * second ** (1 - power)).reshape(sides[2].shape)
             return cp.PowCone3D(_over(sides[0], first), _over(sides[1], second), _over(sides[2], mean), rule.alpha)
+        if "powconend" in kinds(rule):
+            size, power = positive(sizes[0]), dense(rule.alpha.value)
+            mean = np.prod(size**power, axis=rule.axis).reshape(sides[1].shape)
+            return cp.PowConeND(_over(sides[0], size), _over(sides[1], mean), power, rule.axis)
         return type(rule)(*sides)
 
     def _rewritten(self, node: Any) -> Any:
@@ -77,6 +81,9 @@ class Scaling:
         import cvxpy as cp
 
         x, sizes = arguments[0], [self._near.size(part) for part in node.args]
+        if "sum_largest" in names and node.k >= x.size / node.size:
+            # For more entries than there are, cvxpy gives the value of the sum but solves for minus infinity.
+            return cp.sum(x, axis=getattr(node, "axis", None), keepdims=getattr(node, "keepdims", False))
         if names & _SHIFTING:
             return self._shifted(node, arguments)
         if names & {"abs", "norm1", "norm_inf"} and x.is_affine() and self._is_far(node.args[0]).any():

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from xqcvx._types import Array
-from xqcvx.problems.amendment import Slot
 from xqcvx.problems.requests.request import Request, Values, dense, kinds
 from xqcvx.problems.requests.scaling import diagonal_scales
+from xqcvx.problems.requests.sizing import Extent
 from xqcvx.problems.requests.variables import implied_constraints, value_of
 
 _MOVE = 2e-8  # a slight move, as a share of the curve's scale or of a variable's
@@ -21,9 +21,9 @@ _DRAWS = 8
 
 
 class Verification:
-    """The request where its handles have these `values` in the user's units, and the amendment's variables are x."""
+    """The request where its handles have these `values`, and its `variables` these free entries and extents."""
 
-    def __init__(self, request: Request, values: Sequence[Array], slots: Sequence[Slot], x: Array) -> None:
+    def __init__(self, request: Request, values: Sequence[Array], variables: Sequence[tuple[Array, Extent]]) -> None:
         self._request, rng = request, np.random.default_rng(0)
 
         def moved(value: Array, centre: Array, size: Any, length: float) -> Array:
@@ -34,8 +34,8 @@ class Verification:
             given = [
                 (h.expression, moved(v, h.shift, h.unit, length)) for h, v in zip(request.handles, values, strict=True)
             ]
-            for variable, slot in zip(request.variables, slots, strict=True):
-                given.append((variable, value_of(variable, moved(slot.entries(x), slot.centre, slot.size, length))))
+            for variable, (entries, extent) in zip(request.variables, variables, strict=True):
+                given.append((variable, value_of(variable, moved(entries, extent.centre, extent.size, length))))
             # An argument just outside an atom's domain is moved onto its edge. The domain is checked by itself.
             return Values(given, lambda argument: np.maximum(argument, 1e-300))
 
@@ -65,7 +65,7 @@ class Verification:
                 lambda values: _indefiniteness(values(rule.args[0]) / diagonal_scales(sizes)), 1e3
             )
         signs = (1, -1) if kinds(rule) & {"equality", "zero"} else (1,)
-        return all(self._is_at_most_zero(lambda values, s=sign: s * _excess(rule, values), size) for sign in signs)  # type: ignore[misc]
+        return self._is_at_most_zero(lambda values: np.multiply.outer(signs, _excess(rule, values)), size)
 
     def _is_at_most_zero(self, measure: Callable[[Values], Array], size: float) -> bool:
         with np.errstate(all="ignore"):
@@ -97,4 +97,7 @@ def _excess(rule: Any, values: Values) -> Array:
     if "powcone3d" in names:
         x, y, z, power = (np.ravel(part) for part in (*sides, dense(rule.alpha.value)))
         return np.array([np.abs(z) - np.maximum(x, 0) ** power * np.maximum(y, 0) ** (1 - power), -x, -y])
+    if "powconend" in names:
+        (x, z), power = sides, dense(rule.alpha.value)
+        return np.append(np.abs(z) - np.prod(np.maximum(x, 0) ** power, axis=rule.axis), -x)
     return -sides[0] if "nonneg" in names else sides[0]
