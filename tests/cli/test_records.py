@@ -94,7 +94,9 @@ def test_a_list_of_maxima_is_checked_against_its_years_and_loses_no_row_to_them(
     pd.DataFrame({"Year": monthly.index.year, "y": monthly.to_numpy()}).to_csv("months.csv", index=False)
     found = run(capsys, "months.csv", "--y", "y", "--method", "maxima")
     assert any("12 rows have 'Year' 1990" in warning and "--per-year" in warning for warning in found["warnings"])
-    Path("years.csv").write_text("date,y\n,9\n" + "".join(f"{1950 + j}-06-01,{v}\n" for j, v in enumerate(monthly[:30])))
+    Path("years.csv").write_text(
+        "date,y\n,9\n" + "".join(f"{1950 + j}-06-01,{v}\n" for j, v in enumerate(monthly[:30]))
+    )
     assert run(capsys, "years.csv", "--y", "y", "--method", "maxima")["rows"] == 31
 
 

@@ -235,7 +235,11 @@ def test_a_curve_does_not_swing_between_a_few_uneven_values_of_x(kind, rows, sid
 
 
 def test_montreals_rain_between_the_observed_durations(real_data):
-    wide = real_data("montreal_idf.csv").drop(columns="Year").set_axis([1 / 12, 1 / 6, 1 / 4, 0.5, 1, 2, 6, 12, 24], axis=1)
+    wide = (
+        real_data("montreal_idf.csv")
+        .drop(columns="Year")
+        .set_axis([1 / 12, 1 / 6, 1 / 4, 0.5, 1, 2, 6, 12, 24], axis=1)
+    )
     rows = wide.melt().dropna().astype(float)
     model = MaximaSpline(0.99).fit(rows["variable"], rows["value"])
     assert_allclose(model.predict([1.5, 4, 9]), [35.9, 17.4, 9.4], rtol=0.1)
@@ -248,10 +252,14 @@ def test_terms_that_multiply_maximise_that_likelihood(level, tmp_path):
     model = MaximaSpline(level, terms=linear(0), scale="constant", prior=False, transform="log").fit(x, y)
 
     def loss(p, at=x):
-        return -stats.genextreme.logpdf(sign * y, -p[3], sign * p[0] * np.exp(p[1] * at), p[2] * np.exp(p[1] * at)).sum()
+        return -stats.genextreme.logpdf(
+            sign * y, -p[3], sign * p[0] * np.exp(p[1] * at), p[2] * np.exp(p[1] * at)
+        ).sum()
 
     best = least(loss, [10, 2, 1, -0.05])
-    assert_allclose([*model.parameters([0.0]).iloc[0], -model.log_likelihood_], [*best.x[[0, 2, 3]], best.fun], atol=1e-4)
+    assert_allclose(
+        [*model.parameters([0.0]).iloc[0], -model.log_likelihood_], [*best.x[[0, 2, 3]], best.fun], atol=1e-4
+    )
     plug_in, profile = (model.band([0.9], method=method) for method in ("plugin", "profile"))
     assert_allclose(plug_in.upper - plug_in.lower, profile.upper - profile.lower, rtol=0.15)
     model.save(tmp_path / "model", data=False)
@@ -279,7 +287,9 @@ def test_a_trend_that_the_model_ignores_is_reported():
     x, y = record(60)
     rising, years = y + 6 * x, pd.date_range("1950", periods=60, freq="YS")
     assert "more extreme in the order of the rows" in warnings_of(None, rising)
-    assert "less extreme over the years" in warnings_of(None, pd.Series(rising[::-1], years).sample(frac=1, random_state=0))
+    assert "less extreme over the years" in warnings_of(
+        None, pd.Series(rising[::-1], years).sample(frac=1, random_state=0)
+    )
     assert "Kendall" not in warnings_of(x, rising) + warnings_of(None, y - 3 * x) + warnings_of(None, np.sort(y))
 
 

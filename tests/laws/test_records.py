@@ -81,7 +81,10 @@ def test_a_year_gives_its_maximum_if_complete_and_nothing_if_a_fifth_is_missing(
     for number, station in enumerate(stations):
         full, kept = by_year(station.full), by_year(station.y)
         for year, size in full.size().items():
-            count, is_inside = kept.size().get(year, 0), start == 1 or full.size().index[0] < year < full.size().index[-1]
+            count, is_inside = (
+                kept.size().get(year, 0),
+                start == 1 or full.size().index[0] < year < full.size().index[-1],
+            )
             if count == size and is_inside:
                 assert table[number, year] == full.max()[year]
             elif count < 0.8 * station.per_year - 1:

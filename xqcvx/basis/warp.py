@@ -89,7 +89,9 @@ def _evening_warp(distinct: Array) -> Warp | None:
     # A plain logarithm comes first, as durations, areas and doses often act by a power law.
     if (neighbour - end) * end > 0 and unevenness(logarithm := (0.0, abs(float(end)) / 20)) < enough:
         best = logarithm
-    return Warp(*best, _compressed(distinct[[0, -1]], *best), np.array([0.0, 1.0])) if unevenness(best) < enough else None
+    return (
+        Warp(*best, _compressed(distinct[[0, -1]], *best), np.array([0.0, 1.0])) if unevenness(best) < enough else None
+    )
 
 
 def _best_compression(ordered: Array) -> tuple[float, float]:
