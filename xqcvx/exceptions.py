@@ -58,7 +58,7 @@ class UndefinedResultWarning(XqcvxWarning):
 
 
 class DependenceWarning(XqcvxWarning):
-    """Exceedances cluster in row order, or there are under 20 groups to measure dependence with."""
+    """Exceedances cluster in time or in row order, or there are under 20 groups to measure dependence with."""
 
 
 class ApproximationWarning(XqcvxWarning):

@@ -143,7 +143,7 @@ def test_a_list_of_maxima_is_kept_whole_or_the_start_of_its_year_is_asked_for():
     dates = pd.date_range("1960-10-01", periods=40, freq="12MS") + pd.to_timedelta(rng.integers(0, 330, 40), "D")
     with warnings.catch_warnings(action="error"):
         assert annual_maxima(rng.random(40), dates, year_start=10).table["row"].tolist() == list(range(40))
-    with pytest.raises(ValueError, match="annual maxima already.*year_start to 10"):
+    with pytest.raises(ValueError, match=r"annual maxima already.*year_start to 10"):
         annual_maxima(rng.random(40), dates)
 
 
@@ -166,6 +166,8 @@ def test_an_unknown_month_or_day_keeps_its_year():
     with pytest.warns(DataWarning, match="2 date.*00"):
         found = annual_maxima([1.0, 2.0, 3.0, 4.0], dates, year_start=10, minima=np.True_)
     assert found.table["year"].tolist() == [1911, 1912, 1913, 1914]
+    with pytest.raises(ValueError, match="dates has 1 missing"):
+        annual_maxima([1.0, 2.0, 3.0], ["1911-03-15", "0000-00-00", "1913-03-15"])
 
 
 def test_a_short_series_is_not_taken_for_a_season():

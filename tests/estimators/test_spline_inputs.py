@@ -1,11 +1,12 @@
 """Changes of units, awkward data and bad input."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from xqcvx import QuantileSpline, TailSpline, WeissmanSpline
-from xqcvx.exceptions import ExtrapolationWarning, SparseTailWarning
+from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline
+from xqcvx.exceptions import DataWarning, ExtrapolationWarning, SparseTailWarning
 
 ESTIMATORS = [QuantileSpline, WeissmanSpline, TailSpline]
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -189,3 +190,13 @@ def test_bad_rows_at_prediction_are_named():
         model.predict([[1, 2]])
     with pytest.raises(ValueError, match=r"confidence must.*use 0\.95"):
         model.band(X, 95)
+
+
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, MaximaSpline])
+def test_warnings_that_come_before_an_error_are_given(estimator):
+    frame, y = pd.DataFrame({"x": X[:12], "flat": 1.0}), pd.Series([0.0] * 8 + [1, 2, 4, 7], np.arange(12)[::-1])
+    settings = {"lam": "cv", "n_folds": 1} if estimator is QuantileSpline else {}
+    with pytest.warns(DataWarning) as caught, pytest.raises(ValueError):
+        estimator(0.999, **settings).fit(frame, y)
+    given = " ".join(str(warning.message) for warning in caught)
+    assert "index" in given and "'flat' is constant" in given

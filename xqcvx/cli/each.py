@@ -28,7 +28,7 @@ from xqcvx.files.output import staged_folder, write_csv
 
 _LIST = "series.csv"
 _MOST_SHOWN, _MOST_PRINTED = 1000, 20  # rows of a gathered table
-_SHOWN = {
+_IN_YEARS = {
     "return_levels.csv": "Return levels",
     "event_levels.csv": "Events",
     "return_periods.csv": "Return periods, in years",
@@ -69,7 +69,7 @@ def fit_all(args: Namespace, table: Table, warned: list[str]) -> None:
         gathered = _gathered(done, column) | {_LIST: _labelled(listed.iloc[:, 1:], column, listed["label"])}
         for name, frame in gathered.items():
             write_csv(frame, out / name)
-        account, sections = _account(table, entries, done), _sections(gathered, args)
+        account, sections = _account(table, entries, done), _sections(gathered, done, args)
         title = f"Extremes of {table.names[args.y]}, for each {column}"
         page = report.index_page(title, gathered[_LIST], sections, account, warned, args)
         (out / "report.html").write_bytes(page.encode(errors="backslashreplace"))
@@ -193,12 +193,18 @@ def _account(table: Table, entries: list[_Entry], done: dict[str, _Done]) -> lis
     return [f"Fitted {len(done):,} of {len(entries):,} series.", used, *notes]
 
 
-def _sections(gathered: dict[str, pd.DataFrame], args: Namespace) -> list[Section]:
+def _sections(gathered: dict[str, pd.DataFrame], done: dict[str, _Done], args: Namespace) -> list[Section]:
     sections, text = [], f"With {100 * args.confidence:.10g}% intervals. Each series' own report says what they mean."
-    for name, title in (_SHOWN | ({} if args.terms else _SHOWN_WITHOUT_COVARIATES)).items():
+    for name, title in (_IN_YEARS | ({} if args.terms else _SHOWN_WITHOUT_COVARIATES)).items():
         if (frame := gathered.get(name)) is not None:
             printed = [title, frame[:_MOST_PRINTED].to_string(index=False, float_format="{:.6g}".format)]
             printed += [f"and {len(frame) - _MOST_PRINTED:,} more rows in {name}"] * (len(frame) > _MOST_PRINTED)
+            shown = frame[:_MOST_SHOWN]
+            if name in _IN_YEARS:
+                basis = shown.iloc[:, 0].map(lambda label: done[label].facts["record"])
+                first = dict(zip(shown.iloc[:_MOST_PRINTED, 0], basis, strict=False))
+                printed += [f"{label} rests on {sentence}." for label, sentence in first.items()]
+                shown = pd.concat([shown, basis.rename("rests on")], axis=1)
             caption = f"The first {_MOST_SHOWN:,} rows:" * (len(frame) > _MOST_SHOWN)
-            sections.append(Section(title, [text], None, frame[:_MOST_SHOWN], {name: frame}, printed, caption=caption))
+            sections.append(Section(title, [text], None, shown, {name: frame}, printed, caption=caption))
     return sections

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xqcvx._partial_dates import complete_iso_date
 from xqcvx._types import Array
 from xqcvx.data.arrays import unmasked
 from xqcvx.data.clock import DAY, EPOCH
@@ -66,10 +67,10 @@ def _is_iso_text(values: Any) -> bool:
 
 def _read_iso_text(texts: Array) -> Array:
     written = pd.Series(texts, dtype=object).str.extract(_ISO_DATE)[0]
-    filled = written.str.replace("-00", "-01")
-    if count := int((filled != written).sum()):
+    filled = written.map(complete_iso_date).fillna("NaT")
+    if count := int((assumed := (filled != written) & (filled != "NaT")).sum()):
         warn(
-            f"{count:,} date(s) have 00 for the month or the day, such as {written[filled != written].iloc[0]}. An "
+            f"{count:,} date(s) have 00 for the month or the day, such as {written[assumed].iloc[0]}. An "
             "unknown month was taken as January, and an unknown day as the first.",
             DataWarning,
         )

@@ -58,8 +58,11 @@ class Training:
 
 
 @dataclass(frozen=True)
-class Records:
-    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`."""
+class Inputs:
+    """The arguments of `fit`, checked. Only the `used` rows of the table, which have weight, have `values`.
+
+    Every step adds its warnings to `notes`, so that the caller still has them if a later step fails.
+    """
 
     table: Table
     used: Any
@@ -67,26 +70,33 @@ class Records:
     weights: Array
     groups: Array | None
     response: Response
-    notes: tuple[Note, ...]
+    notes: list[Note]
     timing: Timing
 
     @classmethod
     def of(
-        cls, X: Any, y: Any, sample_weight: Any, groups: Any, lower_tail: bool, check_count: Callable[[int], None]
-    ) -> "Records":
+        cls,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any,
+        lower_tail: bool,
+        check_count: Callable[[int], None],
+        notes: list[Note],
+    ) -> "Inputs":
         table = Table(X) if X is not None or y is None else Table.blank(len(np.atleast_1d(unmasked(y))))
         if table.n_rows > MAX_ROWS:
             raise ValueError(f"X has {table.n_rows:,} rows and the limit is {MAX_ROWS:,}; fit a subsample.")
         values, weights = read_response(y, table.n_rows), read_weights(sample_weight, table.n_rows)
         used = slice(None) if weights.all() else weights > 0
         values, weights = values[used], weights[used]
-        check_count(len(values))
         mismatch = index_mismatch({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
-        notes = [Note(DataWarning, mismatch)] if mismatch else []
+        notes += [Note(DataWarning, mismatch)] if mismatch else []
+        check_count(len(values))
         codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
         response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
         standard = response.to_standard(values), weights / response.mean_weight
-        return cls(table, used, *standard, codes, response, tuple(notes), Timing.of(X, y, groups, used))
+        return cls(table, used, *standard, codes, response, notes, Timing.of(X, y, groups, used))
 
     def training(
         self,
@@ -101,24 +111,25 @@ class Records:
         `defaults` carries the estimator's spline settings. With `warp`, skewed covariates may be spread out. With
         `blocks_a_year`, the rows are block maxima.
         """
-        table = self.table
+        table, notes = self.table, self.notes
         layout = lay_out(table, self.used, terms, defaults, self.response.is_mirrored, warp)
+        notes += layout.notes
         points = np.hstack(layout.points)
         design, rows, overlapping = build_design(layout.blocks, points, layout.covered())
         dropped = "is collinear with earlier terms; the part that they already explain was dropped."
-        notes = *self.notes, *layout.notes, *(Note(DataWarning, f"{label} {dropped}") for label in overlapping)
+        notes += [Note(DataWarning, f"{label} {dropped}") for label in overlapping]
         places = find_places(design, points)
         groups = places if self.groups is None else self.groups
         sample = Sample(design, points, self.values, self.weights, groups).with_rows(rows)
         n_columns = 0 if table.is_blank else len(table.columns)
         schema = Schema(tuple(table.names) if table.names else None, n_columns, tuple(layout.covariates))
-        notes += () if places is None else tuple(place_notes(places, self.groups))
+        notes += [] if places is None else place_notes(places, self.groups)
         if record is None:
             record, doubts = self.timing.describe(table, self.used, schema, sample, blocks_a_year)
-            notes += tuple(doubts)
-        return Training(tuple(layout.terms), schema, self.response, sample, record, notes)
+            notes += doubts
+        return Training(tuple(layout.terms), schema, self.response, sample, record, tuple(dict.fromkeys(notes)))
 
     def reconsidered(self, first: Training, terms: Sequence[Term], defaults: Term, searched: bool) -> Training:
-        """With the terms that a look at `first` chose. What that had to drop is still reported."""
+        """Lay out the terms that a look at `first` chose."""
         second = first if tuple(terms) == first.terms else self.training(terms, defaults, True, record=first.record)
-        return replace(second, notes=tuple(dict.fromkeys((*first.notes, *second.notes))), searched=searched)
+        return replace(second, searched=searched)

@@ -20,7 +20,7 @@ from xqcvx.basis.smooth import Smooth
 from xqcvx.data.arrays import warn_of_index_mismatch
 from xqcvx.data.checks import check_count, check_flag, check_jobs, check_level
 from xqcvx.data.response import read_response, read_weights
-from xqcvx.data.training import Records, Training
+from xqcvx.data.training import Inputs, Training
 from xqcvx.exceptions import warn
 from xqcvx.fitted import bands, effects
 from xqcvx.fitted.bands import BandOptions
@@ -60,7 +60,7 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         if count < 3:
             raise ValueError(TABLE + f" has {count} sample(s) of positive weight; a curve needs at least 3 rows.")
 
-    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, FitType, list[Note]]:
+    def _fit(self, inputs: Inputs, defaults: Smooth) -> tuple[Training, FitType, list[Note]]:
         """`defaults` carries the spline settings."""
         raise NotImplementedError
 
@@ -99,11 +99,15 @@ class SplineEstimator(RegressorMixin, BaseEstimator, Generic[FitType]):
         self._check_settings()
         check_jobs(self.n_jobs)
         defaults, lower_tail = self._spline_settings(), self._mirrors_lower_tail and level < 0.5
-        with single_threaded(), working(f"fitting {type(self).__name__}"):
-            records = Records.of(X, y, sample_weight, groups, lower_tail, self._check_rows)
-            self._fitted, notes = finish(type(self).__name__, level, *self._fit(records, defaults))
-        for category, message in notes:
-            warn(message, category)
+        notes: list[Note] = []
+        try:
+            with single_threaded(), working(f"fitting {type(self).__name__}"):
+                inputs = Inputs.of(X, y, sample_weight, groups, lower_tail, self._check_rows, notes)
+                self._fitted, notes = finish(type(self).__name__, level, *self._fit(inputs, defaults))
+        finally:
+            # The warnings that came before an error often name its cause.
+            for category, message in dict.fromkeys(notes):
+                warn(message, category)
         return self
 
     def _refuse_refitted(self, action: str) -> None:

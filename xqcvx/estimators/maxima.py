@@ -11,7 +11,7 @@ from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Term, Terms
 from xqcvx.data.checks import check_flag, check_positive
 from xqcvx.data.layout import requested_terms
-from xqcvx.data.training import Records, Training
+from xqcvx.data.training import Inputs, Training
 from xqcvx.estimators.predictive import PredictiveEstimator
 from xqcvx.models.maxima import MaximaFit, MaximaTuning, fit_maxima, fit_notes, refuse_few, refuse_unfit
 from xqcvx.models.tail import MedianLink, candidate_links
@@ -118,20 +118,20 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
     def _check_rows(self, count: int) -> None:
         refuse_few(count)
 
-    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, MaximaFit, list[Note]]:
-        location = requested_terms(records.table, self.terms)
+    def _fit(self, inputs: Inputs, defaults: Smooth) -> tuple[Training, MaximaFit, list[Note]]:
+        location = requested_terms(inputs.table, self.terms)
         scale, index = (
-            location * (value == "smooth") if isinstance(value, str) else requested_terms(records.table, value)
+            location * (value == "smooth") if isinstance(value, str) else requested_terms(inputs.table, value)
             for value in (self.scale, self.index)
         )
         terms = list(dict.fromkeys([*location, *scale, *index]))
-        training = records.training(terms, defaults, warp=True, blocks_a_year=float(self.per_year))
+        training = inputs.training(terms, defaults, warp=True, blocks_a_year=float(self.per_year))
         refuse_unfit(training)
         sample, tuning, smoothing, unit = (
             training.sample,
             MaximaTuning(),
             SmoothingTuning(),
-            abs(records.response.scale),
+            abs(inputs.response.scale),
         )
         designs = (
             training.design_of(location),
@@ -142,7 +142,7 @@ class MaximaSpline(PredictiveEstimator[MaximaFit]):
         estimate = fit_maxima(sample, designs, links, self._rule(training).lams * unit, prior, smoothing, tuning)
         limits = training.limits if self._checked_transform() else (-np.inf, np.inf)
         fit = MaximaFit(sample, estimate, prior, float(self.per_year), unit, smoothing, tuning, limits)
-        return training, fit, list(fit_notes(fit, records.response, records.response.tail(self.quantile)))
+        return training, fit, list(fit_notes(fit, inputs.response, inputs.response.tail(self.quantile)))
 
     def _links(self, training: Training, designs: tuple[Design, ...]) -> list[MedianLink]:
         """Return the links to try. A scale that the user has set, and the textbook's model, stay as they were asked."""

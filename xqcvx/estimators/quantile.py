@@ -12,7 +12,7 @@ from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.checks import check_levels
 from xqcvx.data.layout import requested_terms
-from xqcvx.data.training import Records, Training
+from xqcvx.data.training import Inputs, Training
 from xqcvx.estimators.matrices import WithMatrices
 from xqcvx.fitted.statement import CvxpyModel
 from xqcvx.models.quantile import QuantileFit, fit_quantile
@@ -99,10 +99,10 @@ class QuantileSpline(WithMatrices[QuantileFit]):
     def _check_settings(self) -> None:
         irls_settings(self.solver)
 
-    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, QuantileFit, list[Note]]:
-        training = records.training(requested_terms(records.table, self.terms), defaults)
+    def _fit(self, inputs: Inputs, defaults: Smooth) -> tuple[Training, QuantileFit, list[Note]]:
+        training = inputs.training(requested_terms(inputs.table, self.terms), defaults)
         rule, irls = self._rule(training), irls_settings(self.solver)
-        return training, *fit_quantile(training.sample, float(self.quantile), rule, irls, records.response, self.n_jobs)
+        return training, *fit_quantile(training.sample, float(self.quantile), rule, irls, inputs.response, self.n_jobs)
 
     @property
     def certificate_(self) -> Certificate:

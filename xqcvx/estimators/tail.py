@@ -12,7 +12,7 @@ from xqcvx.basis.smooth import Smooth
 from xqcvx.basis.term import Terms
 from xqcvx.data.checks import check_choice, check_level
 from xqcvx.data.layout import requested_terms
-from xqcvx.data.training import Records, Training
+from xqcvx.data.training import Inputs, Training
 from xqcvx.estimators.predictive import PredictiveEstimator
 from xqcvx.models.tail import (
     SearchTuning,
@@ -137,19 +137,19 @@ class TailSpline(PredictiveEstimator[TailFit]):
             )
         return tails
 
-    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, TailFit, list[Note]]:
-        terms = requested_terms(records.table, self.terms)
-        training = records.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
+    def _fit(self, inputs: Inputs, defaults: Smooth) -> tuple[Training, TailFit, list[Note]]:
+        terms = requested_terms(inputs.table, self.terms)
+        training = inputs.training(list(map(optional, terms)) if self.terms is None else terms, defaults, warp=True)
         refuse_unfit(training.sample)
         transform, pairs = self._checked_transform(), self.interactions not in _OFF
         with working("choosing terms"):
             structure = choose_structure(training, transform, pairs, SearchTuning())
         chosen = training.terms if self.terms == Terms(()) else structure.terms
-        training = records.reconsidered(training, chosen, defaults, structure.searched)
+        training = inputs.reconsidered(training, chosen, defaults, structure.searched)
         how = TailMethod(self._rule(training), structure.link, self.index == "smooth", TailTuning())
         limits = training.limits if transform else (-np.inf, np.inf)
         fit = TailFit.fit(training.sample, how, self._tails(), limits, self.n_jobs)
-        return training, fit, list(fit_notes(fit, records.response))
+        return training, fit, list(fit_notes(fit, inputs.response))
 
     @property
     def terms_(self) -> Terms:

@@ -13,7 +13,7 @@ from xqcvx._types import Array
 from xqcvx.basis.smooth import Smooth
 from xqcvx.data.checks import check_choice, check_count, check_level
 from xqcvx.data.layout import requested_terms
-from xqcvx.data.training import Records, Training
+from xqcvx.data.training import Inputs, Training
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.estimators.matrices import WithMatrices
 from xqcvx.fitted.statement import CvxpyModel
@@ -153,9 +153,9 @@ class WeissmanSpline(ExtrapolatingEstimator[WeissmanFit], WithMatrices[WeissmanF
         if self.xi_threshold is not None and not (isinstance(self.xi_threshold, Real) and self.xi_threshold > 0):
             raise ValueError(f"xi_threshold must be a positive number such as 30, not {self.xi_threshold!r}.")
 
-    def _fit(self, records: Records, defaults: Smooth) -> tuple[Training, WeissmanFit, list[Note]]:
-        training = records.training(requested_terms(records.table, self.terms), defaults)
-        response, base, rule = records.response, self.base_quantile, self._rule(training)
+    def _fit(self, inputs: Inputs, defaults: Smooth) -> tuple[Training, WeissmanFit, list[Note]]:
+        training = inputs.training(requested_terms(inputs.table, self.terms), defaults)
+        response, base, rule = inputs.response, self.base_quantile, self._rule(training)
         options = LadderOptions(
             k=self.k,
             offset=2 if self.offset is None else self.offset,
