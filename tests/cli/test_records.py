@@ -86,9 +86,9 @@ def test_every_printed_level_says_what_it_rests_on(daily, capsys):
     sentence = f"rests on {count / 20:.1f} peaks a year: {count:,} in 20.0 years of record, as given."
     assert out.count(sentence) == Path("xqcvx-fit/report.html").read_text().count(sentence) == 3
     assert main(["fit", "sites.csv", "--y", "flow", "--peaks", "3d", "--by", "site"]) == 0
-    for text in (capsys.readouterr().out, Path("xqcvx-fit/report.html").read_text()):
-        # The sites have 4,000 and 3,486 days, and there are two tables.
-        assert text.count(" in 11.0 years of record") == text.count(" in 9.54 years of record") == 2
+    # The sites have 4,000 and 3,486 days. There are two tables, and the page repeats the words for both periods.
+    for text, count in ((capsys.readouterr().out, 2), (Path("xqcvx-fit/report.html").read_text(), 4)):
+        assert text.count(" in 11.0 years of record") == text.count(" in 9.54 years of record") == count
 
 
 def test_a_list_of_maxima_is_checked_against_its_years_and_loses_no_row_to_them(daily, capsys):

@@ -117,7 +117,7 @@ def test_missing_summers_do_not_lower_the_return_level():
 def test_a_year_needs_a_length(model):
     with pytest.raises(ValueError, match="per_year is needed"):
         model.overall_return_level(100)
-    with pytest.raises(ValueError, match="repeat or are irregular"):
+    with pytest.raises(ValueError, match="per_year is needed, as the dates repeat"):
         model.overall_return_level(100, dates=pd.date_range("2000", periods=2000).repeat(4))
     with pytest.raises(ValueError, match="period must be a positive number"):
         model.return_level(POINTS, -1, per_year=365)

@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 from tests.promises import questions
-from tests.promises.test_saved_models import DATA, RELEASED, assert_released_answers
+from tests.promises.test_saved_models import DATA, assert_released_answers
 from xqcvx import IRLS, QuantileSpline, TailSpline, WeissmanSpline, cross_check, cyclic, factor, linear, load, smooth
 from xqcvx.cli import main
 from xqcvx.models.tail import TailTuning
@@ -86,12 +86,22 @@ def test_without_its_rows_it_says_what_needs_them(model, tmp_path):
     if isinstance(model, QuantileSpline):
         needs += [lambda: loaded.predict_quantiles(ROWS, [0.5]), loaded.to_cvxpy, lambda: cross_check(loaded)]
     else:
-        needs += [lambda: loaded.overall_return_level(9, per_year=90), lambda: loaded.return_level(ROWS, 10)]
-        needs += [loaded.test_constant_index, loaded.plot_diagnostics]
+        needs += [
+            lambda: loaded.overall_return_level(9, per_year=90),
+            loaded.test_constant_index,
+            loaded.plot_diagnostics,
+        ]
         needs += [loaded.to_cvxpy if isinstance(model, TailSpline) else loaded.index_path]
     for call in needs:
         with pytest.raises(ValueError, match=r"^(?!This ).* needs the training rows.*data=True"):
             call()
+
+
+def test_without_its_rows_it_still_knows_its_year(tmp_path):
+    model = clone(MODELS["tail"][0]).fit(X, Y)
+    found, expected = (one.return_level(ROWS, 10) for one in (saved(model, tmp_path / "model", data=False), model))
+    np.testing.assert_array_equal(found.to_frame(), expected.to_frame())
+    assert found.rests_on == expected.rests_on and found.rests_on.startswith("91.3 observations a year")
 
 
 def test_without_its_rows_it_still_plots_and_serves_the_command_line(tmp_path, capsys):
@@ -129,14 +139,15 @@ def retuned(monkeypatch):
 def test_later_constants_leave_saved_models_alone(retuned, tmp_path):
     estimator = MODELS["dry"][0]
     model = saved(clone(estimator).fit(X, MODELS["dry"][1]), tmp_path / "model")
-    expected = {name: ask() for name, ask in questions.answers(model, ROWS, 2.0).items()}
+    expected = {name: ask() for name, ask in questions.answers(model, ROWS, 2.0).items() if "own years" not in name}
     retuned()
     assert np.abs(clone(estimator).fit(X, MODELS["dry"][1]).predict(ROWS) / expected["predict"] - 1).max() > 0.01
-    for name, ask in questions.answers(load(tmp_path / "model"), ROWS, 2.0).items():
-        np.testing.assert_array_equal(ask(), expected[name], err_msg=name)
+    asked = questions.answers(load(tmp_path / "model"), ROWS, 2.0)
+    for name in expected:
+        np.testing.assert_array_equal(asked[name](), expected[name], err_msg=name)
     for name in ("point_mass", "quantile_dates", "weissman_local"):
         path = f"format_1_cases/{name}.xqcvx"
-        assert_released_answers(load(DATA / path), RELEASED[path])
+        assert_released_answers(load(DATA / path), path)
 
 
 def test_the_reader_of_format_1_states_every_constant():
@@ -147,4 +158,4 @@ def test_the_reader_of_format_1_states_every_constant():
 @pytest.mark.parametrize("name", ["point_mass_groups", "tail_zoned", "cap", "weissman_lower_shape", "quantile_l1"])
 def test_format_1_keeps_its_answers_when_saved_again(name, tmp_path):
     path = Path("format_1_cases", f"{name}.xqcvx")
-    assert_released_answers(saved(load(DATA / path), tmp_path / "model"), RELEASED[path.as_posix()])
+    assert_released_answers(saved(load(DATA / path), tmp_path / "model"), path.as_posix())
