@@ -86,7 +86,9 @@ def test_every_printed_level_says_what_it_rests_on(daily, capsys):
     sentence = f"rests on {count / 20:.1f} peaks a year: {count:,} in 20.0 years of record, as given."
     assert out.count(sentence) == Path("xqcvx-fit/report.html").read_text().count(sentence) == 3
     assert main(["fit", "sites.csv", "--y", "flow", "--peaks", "3d", "--by", "site"]) == 0
-    assert capsys.readouterr().out.count(" in 11.0 years of record") == 4
+    # The sites have 4,000 and 3,486 days. There are two tables, and the page repeats the words for both periods.
+    for text, count in ((capsys.readouterr().out, 2), (Path("xqcvx-fit/report.html").read_text(), 4)):
+        assert text.count(" in 11.0 years of record") == text.count(" in 9.54 years of record") == count
 
 
 def test_a_list_of_maxima_is_checked_against_its_years_and_loses_no_row_to_them(daily, capsys):
@@ -94,7 +96,9 @@ def test_a_list_of_maxima_is_checked_against_its_years_and_loses_no_row_to_them(
     pd.DataFrame({"Year": monthly.index.year, "y": monthly.to_numpy()}).to_csv("months.csv", index=False)
     found = run(capsys, "months.csv", "--y", "y", "--method", "maxima")
     assert any("12 rows have 'Year' 1990" in warning and "--per-year" in warning for warning in found["warnings"])
-    Path("years.csv").write_text("date,y\n,9\n" + "".join(f"{1950 + j}-06-01,{v}\n" for j, v in enumerate(monthly[:30])))
+    Path("years.csv").write_text(
+        "date,y\n,9\n" + "".join(f"{1950 + j}-06-01,{v}\n" for j, v in enumerate(monthly[:30]))
+    )
     assert run(capsys, "years.csv", "--y", "y", "--method", "maxima")["rows"] == 31
 
 
