@@ -188,6 +188,23 @@ def _line_above(c, rng):
     return [c.values <= line[0] + line[1] * places, c.height >= 0], 5 * (line[0] - c.zero + line[1] / 2)
 
 
+def _faintly_linked_cap(c, rng):
+    """The last constraint follows from the others, but it suggests a far smaller size for the variable."""
+    top, factor = c.variable((), 0.0, c.unit), min(_any_factor(c, rng), 0.5)
+    return [c.height <= top, c.height >= 0, top >= factor * c.height[0]], 5 * top
+
+
+def _variable_in_many_units(c, rng):
+    factors = np.array([_any_factor(c, rng) for _ in c.witness]) ** 0.5
+    caps = c.variable(len(factors), 0.0, c.unit * factors)
+    return [c.height <= cp.multiply(1 / factors, caps), caps <= c.unit * factors * c.witness], 0
+
+
+def _variable_inside_atoms(c, rng):
+    caps = c.variable(3, 0.0, c.unit)
+    return [c.height <= cp.min(caps), cp.norm(caps) <= np.sqrt(3) * c.unit * c.witness.max()], 0
+
+
 def _semidefinite_variable(c, rng):
     square, ends = c.variable((2, 2), 0.0, c.unit, PSD=True), [0, -1]
     return [cp.diag(square) == c.height[ends], square[0, 1] == 0.98 * c.unit * np.sqrt(c.witness[ends].prod())], 0
@@ -216,6 +233,9 @@ REQUESTS = {
     "bounded variable": _bounded_variable,
     "epigraph": _epigraph,
     "line above": _line_above,
+    "faintly linked cap": _faintly_linked_cap,
+    "variable in many units": _variable_in_many_units,
+    "variable inside atoms": _variable_inside_atoms,
     "semidefinite variable": _semidefinite_variable,
     "Schur complement": _schur_complement,
 }

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.laws.convex_requests import REQUESTS, Curve, draw_names, write
-from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, smooth
+from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -104,7 +104,7 @@ def fitted_objective(fit, refit):
 
 
 @pytest.mark.seeds(len(REQUESTS))
-def test_a_refit_agrees_with_plain_cvxpy_and_its_constraints_hold(oracle, seed):
+def test_a_refit_agrees_with_plain_cvxpy_and_its_constraints_hold(oracle, tmp_path, seed):
     rng = np.random.default_rng(seed)
     fit, names = draw_fit(rng, oracle), draw_names(rng, seed)
     witness = 8 + fit.sign * rng.uniform(0.5, 2.5) + rng.normal(0, 0.4, fit.B.shape[0])
@@ -128,6 +128,9 @@ def test_a_refit_agrees_with_plain_cvxpy_and_its_constraints_hold(oracle, seed):
             more = written(j, column(stated, parts[j].rows, parts[j].j), zero=fit.zero, unit=fit.unit)
             rules, penalty, variables[j] = rules + more[0], penalty + more[1], parts[j].curve.made
         refit = stated.refit(rules, penalty)
+        if rng.random() < 0.1:
+            refit.save(tmp_path / "refit.xqcvx", data=True)
+            refit = load(tmp_path / "refit.xqcvx")
     found = fitted_objective(fit, refit)
 
     for j, part in enumerate(parts):
@@ -166,8 +169,8 @@ def test_a_heavy_norm_as_a_penalty_is_the_constraint_that_it_is_zero(oracle, see
 
 @pytest.mark.seeds(6)
 def test_a_refit_has_a_band_that_is_the_same_in_any_units(seed):
-    rng = np.random.default_rng(seed)
-    data, rows, names, bands = draw_data(rng, 200), np.sort(rng.random(8)), draw_names(rng, 16 + seed), []
+    rng, first = np.random.default_rng(seed), list(REQUESTS).index("semidefinite variable")
+    data, rows, names, bands = draw_data(rng, 200), np.sort(rng.random(8)), draw_names(rng, first + seed), []
     witness = np.full(len(rows), 8 + data.sign * rng.uniform(1, 2))
     for zero, unit in ((0.0, 1.0), (data.zero, data.unit)):
         model = QuantileSpline(0.5 + data.sign * 0.2, n_segments=6, lam=1e-3 / unit).fit(data.x, zero + unit * data.y)

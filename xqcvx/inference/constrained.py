@@ -72,8 +72,13 @@ class ConstrainedTruth:
     def _by_cone(self, direction: Array, critical: float) -> Array:
         problem, towards, radius, v, x = self._stated
         towards.value, radius.value = direction, np.sqrt(self.least + critical**2)
-        for outcome in clarabel.outcomes(problem, tightest=1e-9):
-            is_inside = self.amendment.slack(x.value).min(initial=0.0) >= -100 * FEASIBILITY
-            if is_inside and outcome.status in ("Solved", "AlmostSolved"):
-                return np.array(v.value)
-        raise clarabel.NoSolution("Clarabel found no limit under the constraints; use method='bootstrap'.")
+        try:
+            for outcome in clarabel.outcomes(problem, tightest=1e-9):
+                is_inside = self.amendment.slack(x.value).min(initial=0.0) >= -100 * FEASIBILITY
+                if is_inside and outcome.status in ("Solved", "AlmostSolved"):
+                    break
+        except clarabel.NoSolution as error:
+            raise clarabel.NoSolution(
+                f"A limit under the constraints was not found: {error}. Use method='bootstrap'."
+            ) from None
+        return np.array(v.value)

@@ -63,6 +63,10 @@ class SmoothProblem:
         """Return the loss in cvxpy. `near` is a guess at eta, which may improve the scaling."""
         raise NotImplementedError
 
+    def least_eta(self) -> Array:
+        """Return for each row the eta at which its loss becomes infinite, or minus infinity."""
+        return np.full(len(self.weights), -np.inf)
+
     def objective(self, theta: Array) -> float:
         return float(self.weights @ self.losses(self.columns @ theta) + self.ridge @ theta**2)
 
@@ -127,6 +131,10 @@ class ScaleProblem(SmoothProblem):
         if not self.index.any() and eta.min() > -200.0:
             return eta + self.excess * np.exp(-eta)
         return negative_log_density(self.excess, eta, self.index)
+
+    def least_eta(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(-self.index * self.excess, 0.0))
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         t = self.excess * np.exp(-eta)

@@ -18,6 +18,7 @@ from xqcvx.problems.smooth import SmoothProblem
 from xqcvx.solvers import clarabel, newton
 from xqcvx.solvers.conditioning import polish_dual
 from xqcvx.solvers.exact import solve
+from xqcvx.solvers.feasibility import is_infeasible
 from xqcvx.solvers.heavy import AmendedSolution, solve_with_cap
 from xqcvx.solvers.presolve import presolved
 from xqcvx.solvers.projection import FEASIBILITY, Projection
@@ -229,8 +230,17 @@ def _clarabel_certificates(
 
 def solve_amended_smooth(problem: SmoothProblem, amendment: Amendment, start: Array) -> AmendedSolution:
     """Return the certified solution. `start` need not meet the amendment."""
-    return solve_with_cap(
-        presolved(amendment), problem.weights.sum(), own_constraints([problem]), lambda a: _by_newton(problem, a, start)
+    own, weight = own_constraints([problem]), problem.weights.sum()
+    try:
+        return solve_with_cap(presolved(amendment), weight, own, lambda capped: _by_newton(problem, capped, start))
+    except SolverError:
+        bounded = np.flatnonzero(np.isfinite(least := problem.least_eta()))
+        rows = problem.columns.rows.to_csr()[bounded] @ problem.columns.transform
+        if not is_infeasible(amendment.with_own("nonnegative", -rows, -least[bounded]), start):
+            raise
+    raise ValueError(
+        "The request is infeasible: under the constraints, some rows lie beyond the end of the bounded tail. "
+        "Relax a constraint."
     )
 
 
@@ -270,9 +280,4 @@ def _by_newton(problem: SmoothProblem, amendment: Amendment, start: Array) -> Am
             counts = len(problem.weights), 0, 0
             certificate = Certificate(value + amendment.constant, float(gap), True, *counts, newton.NAME, None, source)
             return AmendedSolution([Solution(x[:size], certificate)], x)
-    if np.isinf(value):
-        raise ValueError(
-            "The request is infeasible: under the constraints, some rows lie beyond the end of the bounded tail. "
-            "Relax a constraint."
-        )
     raise _failure(SolverError("Newton's method did not converge"))

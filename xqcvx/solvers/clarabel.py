@@ -1,7 +1,6 @@
 """The reference route: the cvxpy statement of a problem, solved by Clarabel."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,11 +70,18 @@ def run(problem: Any, **settings: Any) -> Outcome:
 def outcomes(problem: Any, tightest: float = 0.0) -> Iterator[Outcome]:
     """Yield the outcome of each of the `ATTEMPTS` that leaves values in the problem, for the caller to judge.
 
-    No tolerance is below `tightest`.
+    No tolerance is below `tightest`. If the caller takes none of them, raise `NoSolution` with every status.
     """
+    reasons = []
     for settings in ATTEMPTS:
-        with suppress(NoSolution):
-            yield run(problem, **settings | {name: max(settings[name], tightest) for name in _TOLERANCES})
+        try:
+            outcome = run(problem, **settings | {name: max(settings[name], tightest) for name in _TOLERANCES})
+        except NoSolution as error:
+            reasons.append(str(error))
+        else:
+            reasons.append(f"Clarabel's solution was not accurate enough (status {outcome.status})")
+            yield outcome
+    raise NoSolution("; ".join(dict.fromkeys(reasons)))
 
 
 def solve_working_set(

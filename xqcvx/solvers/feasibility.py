@@ -4,6 +4,7 @@ A solver's own verdict of "infeasible" is not trusted. Instead we ask how far th
 curve to meet them. That problem always has a solution, however the constraints repeat or touch each other.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,15 +25,15 @@ def refuse_infeasible(amendment: Amendment, own: Any, start: Array) -> None:
     own = sparse.csr_array(own)
     whole = amendment.with_own("nonnegative", -own, np.zeros(own.shape[0]))
     numbers = list(range(amendment.n_constraints))
-    if not _is_infeasible(whole, start):
+    if not is_infeasible(whole, start):
         return
     for number in numbers[:_MOST_SUSPECTS]:
-        if _is_infeasible(whole.only(rest := [other for other in numbers if other != number]), start):
+        if is_infeasible(whole.only(rest := [other for other in numbers if other != number]), start):
             numbers = rest
     named = f"constraint{'s' * (len(numbers) != 1)} {' and '.join(map(str, numbers[:_MOST_SUSPECTS]))} (counted from 0)"
     if not numbers:
         named = "the domains of the atoms (a logarithm, for one, needs a positive argument)"
-    if not _is_infeasible(amendment.only(numbers), start):
+    if not is_infeasible(amendment.only(numbers), start):
         named += " and the model's own (a shape, or the order of its levels)"
     raise ValueError(
         f"The request is infeasible: no curve of this model meets {named}. Relax or drop a constraint; if it asks for "
@@ -40,7 +41,7 @@ def refuse_infeasible(amendment: Amendment, own: Any, start: Array) -> None:
     )
 
 
-def _is_infeasible(amendment: Amendment, start: Array) -> bool:
+def is_infeasible(amendment: Amendment, start: Array) -> bool:
     """Return True only if that is proved. In any doubt, the solve itself will succeed or report the failure."""
     x = np.pad(start, (0, amendment.width - len(start)))
     if amendment.slack(x).min(initial=0.0) >= 0:
@@ -66,9 +67,10 @@ def _is_infeasible(amendment: Amendment, start: Array) -> bool:
 
         move = cp.Variable(relaxed.width)
         problem = cp.Problem(cp.Minimize(move[-1]), [move[-1] >= 0, *relaxed.to_cvxpy(move).constraints])
-    for outcome in clarabel.outcomes(problem, tightest=1e-10):
-        if move.value[-1] <= FEASIBILITY:
-            return False
-        if outcome.dual_residual < 1e-8 and move.value[-1] - outcome.gap > FEASIBILITY:
-            return True
+    with suppress(clarabel.NoSolution):
+        for outcome in clarabel.outcomes(problem, tightest=1e-10):
+            if move.value[-1] <= FEASIBILITY:
+                return False
+            if outcome.dual_residual < 1e-8 and move.value[-1] - outcome.gap > FEASIBILITY:
+                return True
     return False

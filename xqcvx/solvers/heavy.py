@@ -6,6 +6,7 @@ problem as written, and the rows were not lost beside it. capping.py does the sa
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,11 +65,12 @@ def _least(amendment: Amendment, cost: Array) -> float | None:
 
         restated = amendment.to_cvxpy(cp.Variable(amendment.size))
         problem = cp.Problem(cp.Minimize(cost @ restated.x), restated.constraints)
-    for outcome in clarabel.outcomes(problem):
-        least = float(cost @ restated.x.value)
-        # A vast weight times the solver's error in a norm of zero would otherwise be a large part of the objective.
-        if max(abs(least), outcome.gap, outcome.dual_residual) <= _ZERO:
-            return 0.0
-        if max(outcome.gap / (1 + abs(least)), outcome.dual_residual) <= _AT_ITS_LEAST:
-            return least
+    with suppress(clarabel.NoSolution):  # The problem is then solved as written, which reports any failure.
+        for outcome in clarabel.outcomes(problem):
+            least = float(cost @ restated.x.value)
+            # A vast weight times the solver's error in a norm of zero would be a large part of the objective.
+            if max(abs(least), outcome.gap, outcome.dual_residual) <= _ZERO:
+                return 0.0
+            if max(outcome.gap / (1 + abs(least)), outcome.dual_residual) <= _AT_ITS_LEAST:
+                return least
     return None

@@ -44,17 +44,13 @@ class Projection:
     def solve(self, centre: Array) -> Nearest:
         problem, parameter, v, restated = self._stated
         parameter.value = centre
-        for settings in clarabel.ATTEMPTS:
-            try:
-                outcome = clarabel.run(problem, **settings)
-            except clarabel.NoSolution as error:
-                failure = error
-                continue
-            x, failure = np.asarray(restated.x.value, dtype=float), clarabel.NoSolution(outcome.status)
-            if self.amendment.slack(x).min(initial=0.0) > -FEASIBILITY:
-                multipliers = self.amendment.multipliers(restated) if self.amendment.is_affine else x[:0]
-                return Nearest(x, np.array(v.value), multipliers, outcome)
-        raise failure
+        outcome = next(
+            outcome
+            for outcome in clarabel.outcomes(problem)
+            if self.amendment.slack(restated.x.value).min(initial=0.0) > -FEASIBILITY
+        )
+        multipliers = self.amendment.multipliers(restated) if self.amendment.is_affine else np.zeros(0)
+        return Nearest(np.asarray(restated.x.value, dtype=float), np.array(v.value), multipliers, outcome)
 
     def move(self, centre: Array) -> Array:
         """The solution's v, which affine constraints give quickly by least-distance programming."""
