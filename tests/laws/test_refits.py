@@ -1,6 +1,7 @@
 """A refit agrees with plain cvxpy in any units, and its constraints hold in what the new estimator predicts."""
 
 import warnings
+from itertools import product
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -84,10 +85,12 @@ def column(stated, rows, j):
 
 def minimum(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    for tolerance in (1e-10, 1e-9, 1e-8, 1e-7):
+    # Clarabel's usual regularisation lets it bend equalities that nearly repeat each other, so it comes last.
+    for regularisation, tolerance in product((1e-13, 1e-8), (1e-10, 1e-9, 1e-8)):
+        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         with warnings.catch_warnings(action="ignore"):
             try:
-                problem.solve("CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+                problem.solve("CLARABEL", static_regularization_constant=regularisation, **settings)
             except cp.SolverError:
                 continue
         if problem.status == "optimal":

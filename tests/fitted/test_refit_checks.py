@@ -1,0 +1,226 @@
+"""A refit means what the user wrote, in any units, and nothing is certified that the predictions do not bear out."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
+from numpy.testing import assert_allclose
+
+from tests.fitted.test_refit import GRID, KNOTS, LAM, loss, minimum
+from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
+from xqcvx.exceptions import SolverError, XqcvxWarning
+from xqcvx.fitted import refit as steps
+
+pytestmark = pytest.mark.usefixtures("quiet")
+UNITS, CAP = [1e-9, 1e12], 6.5
+GRADED = np.logspace(-10, 10, len(GRID))
+
+
+def with_variable(shape, write, **attributes):
+    return lambda c, u: write(c, u, cp.Variable(shape, **attributes))
+
+
+def cap(c):
+    return [c <= CAP], 0
+
+
+def perspective(c, u):
+    gap, scale = cp.Variable(len(GRID)), cp.Variable(nonneg=True)
+    return [gap == c - 6 * u, scale <= 2 * u], cp.perspective(cp.sum_squares(gap), scale)
+
+
+def partial_problem(c, u):
+    top = cp.Variable()
+    return [], partial_optimize(cp.Problem(cp.Minimize(5 * top), [c <= top]), opt_vars=[top])
+
+
+# A request on the curve c, whose unit is u; and the same request in a form and in units that plain cvxpy can solve.
+SAME = {
+    "small coefficients": (lambda c, u: ([1e-25 * c <= 1e-25 * CAP * u], 0), cap),
+    "rows of many sizes": (lambda c, u: ([cp.multiply(GRADED**2, c - CAP * u) <= 0], 0), cap),
+    "open bounds": (
+        lambda c, u: ([c <= np.where(GRID > 5, CAP * u, np.inf), c >= -np.inf], 0),
+        lambda c: cap(c[GRID > 5]),
+    ),
+    "indicator": (lambda c, u: ([], indicator([c <= CAP * u])), cap),
+    "partial problem": (partial_problem, lambda c: ([], 5 * cp.max(c))),
+    "perspective": (perspective, lambda c: ([], cp.sum_squares(c - 6) / 2)),
+    "long power cone": (
+        lambda c, u: ([cp.PowConeND(c[:3], cp.Constant(8 * u), np.array([0.25, 0.25, 0.5]))], 0),
+        lambda c: ([cp.geo_mean(c[[0, 1, 2, 2]]) >= 8], 0),
+    ),
+    "faint link": (with_variable((), lambda c, u, t: ([c <= t, t <= CAP * u, t >= 1e-14 * c[0]], 0)), cap),
+    "faint link at one remove": (
+        with_variable(2, lambda c, u, t: ([c <= t[0], t[0] <= t[1], t[1] <= CAP * u, t[1] >= 1e-14 * c[0]], 0)),
+        cap,
+    ),
+    "entries of many sizes": (
+        with_variable(len(GRID), lambda c, u, t: ([c <= cp.multiply(GRADED, t), t <= CAP * u / GRADED], 0)),
+        cap,
+    ),
+    "variable inside a root": (
+        with_variable((), lambda c, u, t: ([c <= cp.sqrt(t), cp.abs(t) <= (CAP * u) ** 2], 0)),
+        cap,
+    ),
+    "plateau": (
+        with_variable((), lambda c, u, t: ([c[10:] == t, cp.diff(c[10:]) == 0], 0)),
+        lambda c: ([cp.diff(c[10:]) == 0], 0),
+    ),
+    "sum_largest": (
+        lambda c, u: ([cp.sum_largest(c, 4) <= 26 * u], 0),
+        lambda c: ([4 * (t := cp.Variable()) + cp.sum(cp.pos(c - t)) <= 26], 0),
+    ),
+    "sum_largest of too many": (
+        lambda c, u: ([cp.sum_largest(c, 40) <= 130 * u], 0),
+        lambda c: ([cp.sum(c) <= 130], 0),
+    ),
+    "heavy l1": (lambda c, u: ([], 1e11 * cp.norm1(cp.diff(c, 2))), lambda c: ([cp.diff(c, 2) == 0], 0)),
+    "heavy beside heavier": (
+        lambda c, u: ([], 1e15 * cp.abs(c[0] - 5 * u) + 1e4 * cp.abs(c[-1] - 6 * u)),
+        lambda c: ([c[0] == 5, c[-1] == 6], 0),
+    ),
+}
+
+
+def fitted(data, unit):
+    return QuantileSpline(0.9, knots=KNOTS, lam=LAM / unit).fit(data[0], unit * data[1])
+
+
+@pytest.fixture(scope="module")
+def data(heavy_data):
+    return heavy_data(303)
+
+
+@pytest.fixture(scope="module")
+def plain(oracle, data):
+    """Return the function that solves a request with plain cvxpy, and gives the objective and the curve."""
+
+    def solve(request):
+        basis, b = oracle.spline(KNOTS, 3), cp.Variable(11)
+        constraints, penalty = request(basis(GRID) @ b)
+        roughness = LAM * cp.sum_squares(oracle.l2_root(KNOTS, 3, 2) @ b)
+        return minimum(loss(data[1], basis(data[0]) @ b, 0.9) + roughness + penalty, constraints), basis(GRID) @ b.value
+
+    return solve
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_a_request_means_the_same_in_any_units(data, plain, name):
+    best, curve = plain(SAME[name][1])
+    for unit in UNITS:
+        stated = fitted(data, unit).to_cvxpy()
+        refit = stated.refit(*SAME[name][0](stated.curve(GRID), unit))
+        assert refit.certificate_.certified
+        assert_allclose(refit.predict(GRID) / unit, curve, atol=2e-3)
+        if name != "heavy beside heavier":  # 1e15 times the rounding error of 5 is no small part of the objective
+            assert_allclose(refit.certificate_.objective / unit, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_variable_is_the_same_one_in_a_later_refit_of_a_saved_model(data, plain, tmp_path, unit):
+    stated, top, twin = fitted(data, unit).to_cvxpy(), cp.Variable(), cp.Variable()
+    stated.refit([stated.curve(GRID) <= top], top).save(tmp_path / "first.xqcvx", data=True)
+    stated.refit([stated.curve(GRID) <= twin], twin)
+    again = load(tmp_path / "first.xqcvx").to_cvxpy()
+    refit = again.refit([top <= 5 * unit, twin == unit])
+    best, curve = plain(lambda c: ([c <= 5], cp.max(c)))
+    assert_allclose([refit.certificate_.objective / unit, top.value / unit, twin.value / unit], [best, 5, 1], 1e-6)
+    assert_allclose(refit.predict(GRID) / unit, curve, atol=2e-3)
+
+
+def test_a_variable_that_cannot_keep_its_meaning_is_refused(data):
+    stated, top = fitted(data, 1.0).to_cvxpy(), cp.Variable()
+    again = stated.refit([top >= 1e-14 * stated.curve(GRID)]).to_cvxpy()
+    with pytest.raises(ValueError, match="far larger than it was"):
+        again.refit([again.curve(GRID) <= top])
+
+    median = TailSpline(0.999, knots=KNOTS, threshold=0.8, transform=None).fit(*data).to_cvxpy("median")
+    spread = median.refit([median.curve(GRID) <= top], top).to_cvxpy("spread")
+    with pytest.raises(ValueError, match="separate problem"):
+        spread.refit([spread.curve(GRID) <= top])
+
+
+def test_a_finite_set_is_refused(data):
+    stated = fitted(data, 1.0).to_cvxpy()
+    with pytest.raises(ValueError, match="finite set, which is not convex"):
+        stated.refit([cp.FiniteSet(stated.curve(GRID[:1]), [3.0, 5.0])])
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("handle", ["curve", "coef"])
+def test_a_constraint_that_is_lost_on_its_way_to_the_solver_is_never_certified(data, monkeypatch, unit, handle):
+    compile_request = steps.compile_request
+
+    def slightly_relaxed(*arguments):
+        compiled = compile_request(*arguments)
+        return compiled._replace(amendment=replace(compiled.amendment, offsets=compiled.amendment.offsets + 1e-5))
+
+    monkeypatch.setattr(steps, "compile_request", slightly_relaxed)
+    stated = fitted(data, unit).to_cvxpy()
+    values = stated.curve(GRID) if handle == "curve" else stated.coef
+    with pytest.raises(SolverError, match="digits of constraint 1"):
+        stated.refit([values >= -99 * unit, 1e-20 * values <= 1e-20 * CAP * unit])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_constraints_on_one_rung_hold_after_the_ladder_is_sorted(data, sign):
+    model = WeissmanSpline(0.5 + sign * 0.499, k=4, knots=KNOTS, lam=LAM, rearrange=True).fit(data[0], sign * data[1])
+    stated = model.to_cvxpy()
+    first = stated.refit([sign * stated.curve(GRID)[:, 0] <= 5])
+    assert_allclose((sign * first.predict_ladder(GRID)[:, 0]).max(), 5, rtol=1e-7)
+    # This floor on the lowest rung is feasible only if the ladder crosses, and sorting would then break the cap.
+    again = first.to_cvxpy()
+    with pytest.raises(ValueError, match=r"infeasible.*constraints 0 and 1 .* order of its levels"):
+        again.refit([sign * again.curve(GRID)[3, -1] >= 6])
+
+
+@pytest.mark.parametrize("shape", [None, "increasing"])
+def test_a_cap_on_a_higher_threshold_holds_at_its_level_in_a_saved_model(heavy_data, tmp_path, shape):
+    model = TailSpline(0.999, terms=smooth(0, shape=shape), knots=KNOTS, threshold=[0.8, 0.9]).fit(*heavy_data(800))
+    median, before = model.predict_quantiles(GRID, [0.5, 0.9]).T
+    stated = model.to_cvxpy([name for name in model.certificates_ if name.startswith("threshold")][-1])
+    bound = np.maximum.accumulate(median + 0.6 * (before - median))
+    with pytest.warns(XqcvxWarning, match="now have no weight"):
+        refit = stated.refit([stated.curve(GRID) <= bound])
+    refit.save(tmp_path / "refit.xqcvx")
+    for one in (refit, load(tmp_path / "refit.xqcvx")):
+        assert_allclose((one.predict_quantiles(GRID, [0.9])[:, 0] / bound).max(), 1, rtol=1e-6)
+
+
+def test_a_constraint_that_the_predictions_cannot_meet_is_refused(data):
+    model = TailSpline(0.001, knots=KNOTS, threshold=0.2, transform="log").fit(*data)
+    stated = model.to_cvxpy([name for name in model.certificates_ if name.startswith("threshold")][-1])
+    # y is never negative, so no quantile is predicted below zero.
+    with pytest.raises(ValueError, match="not by what the model predicts"):
+        stated.refit([stated.curve([2.5]) <= -1])
+
+
+def test_a_scale_that_ends_a_bounded_tail_before_its_rows_is_infeasible():
+    x, y = np.random.default_rng(0).random((2, 800))
+    model = TailSpline(0.999, n_segments=3, threshold=0.8, transform=None).fit(x, y)
+    stated = model.to_cvxpy(list(model.certificates_)[-1])
+    with pytest.raises(ValueError, match=r"infeasible.*beyond the end of the bounded tail"):
+        stated.refit([stated.curve(np.linspace(0, 1, 9)) <= 0.01])
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_band_with_a_semidefinite_variable_is_that_of_the_same_cone_without_it(data, unit):
+    stated, square = fitted(data, unit).to_cvxpy(), cp.Variable((4, 4), PSD=True)
+    a, b = stated.curve([2.5]), stated.curve([6.5])
+    ways = (
+        [square[0, 0] == a, square[1, 1] == b, square[0, 1] == 8 * unit],
+        [cp.norm(cp.hstack([np.array([16 * unit]), a - b])) <= a + b],
+    )
+    first, second = (stated.refit(rules).band(GRID[::3]) for rules in ways)
+    assert first.binding and first.allows_for_constraints
+    assert_allclose([first.lower / unit, first.upper / unit], [second.lower / unit, second.upper / unit], atol=2e-3)
+
+
+def test_the_objective_holds_the_refits_value(data):
+    stated = fitted(data, 1e6).to_cvxpy()
+    objective = stated.objective
+    refit = stated.refit([stated.curve(GRID) <= CAP * 1e6])
+    assert_allclose(objective.value, refit.certificate_.objective, rtol=1e-9)
