@@ -191,11 +191,13 @@ def test_a_cap_on_a_higher_threshold_holds_at_its_level_in_a_saved_model(heavy_d
 
 
 def test_a_constraint_that_the_predictions_cannot_meet_is_refused(data):
-    model = TailSpline(0.001, knots=KNOTS, threshold=0.2, transform="log").fit(*data)
+    model = TailSpline(0.999, terms=smooth(0, shape="increasing"), knots=KNOTS, threshold=0.8, transform=None).fit(
+        *data
+    )
     stated = model.to_cvxpy([name for name in model.certificates_ if name.startswith("threshold")][-1])
-    # y is never negative, so no quantile is predicted below zero.
+    # The threshold itself has no shape, but the quantile at its level is made to rise.
     with pytest.raises(ValueError, match="not by what the model predicts"):
-        stated.refit([stated.curve([2.5]) <= -1])
+        stated.refit([stated.curve([4.0]) >= stated.curve([5.0]) + 1])
 
 
 def test_a_scale_that_ends_a_bounded_tail_before_its_rows_is_infeasible():

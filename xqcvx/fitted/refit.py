@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from xqcvx.solvers.feasibility import refuse_infeasible
 
 _MOST_SCALINGS, _MOST_CORRECTIONS = 4, 60
 _LARGEST_CORRECTION = 0.05  # in units of y's scale, or of a logarithm
+_SAME_OBJECTIVE = 1e-7
 _OUT_OF_REACH = 1e8  # a solver cannot be trusted to move a variable by so many times its size
 
 
@@ -93,7 +95,10 @@ class Refit:
                 failures.append(failure)
         if not found:
             raise failures[-1]
-        return min(found, key=lambda one: sum(self._objectives(one.x)) + one.compiled.amendment.penalty(one.x))
+        totals = np.array([sum(self._objectives(one.x)) + one.compiled.amendment.penalty(one.x) for one in found])
+        is_best = totals <= totals.min() + _SAME_OBJECTIVE * self._size(found[0].x)
+        # Bands and later refits use the same scaling, so among equals the first with a moderate x is kept.
+        return min(compress(found, is_best), key=lambda one: max(np.abs(one.x).max(), HARMLESS))
 
     def _solve_from(self, compiled: Compiled, sizes: list[Array]) -> _Found:
         """Return a checked solution. Each failure shows how to scale the next attempt."""
@@ -121,6 +126,10 @@ class Refit:
         thetas = np.split(x[: len(self._start)], np.cumsum([len(theta) for theta in self._posed.thetas])[:-1])
         return [problem.objective(theta) for problem, theta in zip(self._posed.problems, thetas, strict=True)]
 
+    def _size(self, x: Array) -> float:
+        """Return the size against which a difference in the objective is judged."""
+        return float(np.abs(self._objectives(x)).sum() + sum(p.weights.mean() for p in self._posed.problems))
+
     def _near(self, theta: Array, share: float) -> list[Array]:
         # A constraint can move even a direction that the smoothing penalty all but fixes.
         sizes = np.maximum(self._scales, 1e-3 * self._scales.max())
@@ -142,12 +151,12 @@ class Refit:
         """Return the solution of the cones, provided that it also solves the expressions that they were made from."""
         x, named = found.x, found.amended.amendment.named
         check = self._verification(found, named.corrections if named else None)
-        size = np.abs(self._objectives(x)).sum() + sum(problem.weights.mean() for problem in self._posed.problems)
+        most = found.compiled.added.penalty(x) + _SAME_OBJECTIVE * self._size(x)
         if (number := check.broken()) is not None:
             lost = f"constraint {self._earlier.n_constraints + number} (counted from 0), and broke it"
         elif not check.variables_are_valid():
             lost = "a variable's bounds or the penalty's domain"
-        elif not self._verification(found, None).penalty_is_at_most(found.compiled.added.penalty(x) + 1e-7 * size):
+        elif not self._verification(found, None).penalty_is_at_most(most):
             lost = "the penalty"
         else:
             return found

@@ -65,9 +65,7 @@ class ConstrainedTruth:
             )
             restated = self.amendment.to_cvxpy(theta)
             rules = [theta == self.centre + self.root @ v, cp.SOC(radius, v), *restated.constraints]
-            # The faint ridge holds the penalty's own variables, which are otherwise free to run off.
-            objective = direction @ v - 1e-12 * cp.sum_squares(restated.x)
-            return cp.Problem(cp.Maximize(objective), rules), direction, radius, v, restated.x
+            return cp.Problem(cp.Maximize(direction @ v), rules), direction, radius, v, restated.x
 
     def _by_cone(self, direction: Array, critical: float) -> Array:
         problem, towards, radius, v, x = self._stated

@@ -11,6 +11,7 @@ from xqcvx._runtime import GLOBAL_STATE, cached_property
 from xqcvx._types import Array
 
 BINDING = 1e-6  # a constraint with less slack than this, in units of the standardised curve, binds
+MODELS_OWN = -2  # the owner of a row that the model has added, such as the order of its levels
 _FLAT = ("zero", "nonnegative")
 _INTERIOR = {"zero": [0.0], "nonnegative": [1.0], "exponential": [-1.0, 1.0, 1.0], "power": [1.0, 1.0, 0.0]}
 
@@ -67,7 +68,7 @@ class Amendment:
     """Add constant + cost @ x + x' quadratic x / 2 to an objective, and keep offsets - matrix @ x in the `cones`.
 
     x is theta, of which there are `size` coordinates, and then any further variables. `owner` has, for each row, the
-    number of the user's constraint that it expresses, or -1 if it only defines a further variable.
+    number of the user's constraint that it expresses, -1 if it only defines a further variable, or `MODELS_OWN`.
     """
 
     size: int
@@ -158,7 +159,7 @@ class Amendment:
 
     def only(self, numbers: list[int]) -> "Amendment":
         """Return the amendment with these of the user's constraints alone."""
-        return self.with_rows(np.isin(self.owner, [-1, *numbers]))
+        return self.with_rows((self.owner < 0) | np.isin(self.owner, numbers))
 
     def with_rows(self, keep: Array) -> "Amendment":
         """Return the amendment with the marked rows alone, for a solver. The rows of one cone must go together."""
@@ -175,7 +176,7 @@ class Amendment:
             return self
         rows, cones = _widened(matrix, len(offsets), self.width), (Cone(kind, len(offsets)),)
         more = replace(
-            self.empty(self.width), matrix=rows, offsets=offsets, cones=cones, owner=np.full(len(offsets), -1)
+            self.empty(self.width), matrix=rows, offsets=offsets, cones=cones, owner=np.full(len(offsets), MODELS_OWN)
         )
         return self.joined(more)
 
@@ -195,7 +196,7 @@ class Amendment:
             sparse.csr_array(sparse.vstack([_widened(self.matrix, counts[0], width), later.matrix])),
             np.concatenate([self.offsets, later.offsets]),
             self.cones + later.cones,
-            np.concatenate([self.owner, np.where(later.owner < 0, -1, later.owner + self.n_constraints)]),
+            np.concatenate([self.owner, later.owner + self.n_constraints * (later.owner >= 0)]),
             self.n_constraints + later.n_constraints,
             sparse.csr_array(_widened(self.quadratic, width, width) + later.quadratic),
             np.pad(self.cost, (0, width - self.width)) + later.cost,

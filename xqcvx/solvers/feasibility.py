@@ -13,7 +13,7 @@ from scipy import sparse
 
 from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
-from xqcvx.problems.amendment import Amendment, Cone
+from xqcvx.problems.amendment import MODELS_OWN, Amendment, Cone
 from xqcvx.solvers import clarabel
 from xqcvx.solvers.projection import FEASIBILITY
 
@@ -33,7 +33,7 @@ def refuse_infeasible(amendment: Amendment, own: Any, start: Array) -> None:
     named = f"constraint{'s' * (len(numbers) != 1)} {' and '.join(map(str, numbers[:_MOST_SUSPECTS]))} (counted from 0)"
     if not numbers:
         named = "the domains of the atoms (a logarithm, for one, needs a positive argument)"
-    if not is_infeasible(amendment.only(numbers), start):
+    if not is_infeasible(amendment.with_rows(amendment.owner != MODELS_OWN).only(numbers), start):
         named += " and the model's own (a shape, or the order of its levels)"
     raise ValueError(
         f"The request is infeasible: no curve of this model meets {named}. Relax or drop a constraint; if it asks for "

@@ -23,6 +23,7 @@ from xqcvx.solvers import clarabel
 _CAPS = 10.0, 1e3, 1e4  # in multiples of the weight of everything lighter
 _ONE_TIER = 1e3  # costs within this factor of each other are capped together
 _AT_ITS_LEAST, _ZERO = 1e-10, 1e-8  # in units of the curve
+_CANCELLED = 1e-11
 
 
 class AmendedSolution(NamedTuple):
@@ -46,9 +47,12 @@ def solve_with_cap(
     heavy = np.where(np.abs(amendment.cost) > max(weight, top / _ONE_TIER), amendment.cost, 0.0)
     lighter, own = max(weight, float(np.abs(amendment.cost - heavy).max())), sparse.csr_array(own)
     if (least := _least(amendment.with_own("nonnegative", -own, np.zeros(own.shape[0])), heavy / top)) is not None:
+        # If the constant cancels the least to within the solver's error, a vast weight must not magnify what is left.
+        left = amendment.constant + top * least
+        left *= abs(left) > _CANCELLED * top * abs(least)
         for cap in (cap * lighter for cap in _CAPS if 2 * cap * lighter < top):
             cost = np.where(heavy == 0, amendment.cost, cap * heavy / top)
-            capped = replace(amendment, cost=cost, constant=amendment.constant + (top - cap) * least)
+            capped = replace(amendment, cost=cost, constant=left - cap * least)
             try:
                 found = solve_with_cap(capped, weight, own, solve)
             except SolverError:

@@ -36,8 +36,7 @@ class Projection:
             size = self.amendment.size
             centre, theta, v = cp.Parameter(size), cp.Variable(size), cp.Variable(self.root.shape[1])
             restated = self.amendment.to_cvxpy(theta)
-            # The faint ridge holds the penalty's own variables, which are otherwise free to run off.
-            extra = restated.penalty if self.penalised else 1e-12 * cp.sum_squares(restated.x)
+            extra = restated.penalty if self.penalised else 0.0
             rules = [theta == centre + self.root @ v, *restated.constraints]
             return cp.Problem(cp.Minimize(cp.sum_squares(v) / 2 + extra), rules), centre, v, restated
 
