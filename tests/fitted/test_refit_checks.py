@@ -48,6 +48,10 @@ SAME = {
     "indicator": (lambda c, u: ([], indicator([c <= CAP * u])), cap),
     "partial problem": (partial_problem, lambda c: ([], 5 * cp.max(c))),
     "perspective": (perspective, lambda c: ([], cp.sum_squares(c - 6) / 2)),
+    "ratio beside a square": (
+        lambda c, u: ([], cp.quad_over_lin(c[1:] - 6 * u, c[0]) + cp.square(c[5]) / u),
+        lambda c: ([cp.quad_over_lin(c[1:] - 6, c[0]) <= (t := cp.Variable())], t + cp.square(c[5])),
+    ),
     "long power cone": (
         lambda c, u: ([cp.PowConeND(c[:3], cp.Constant(8 * u), np.array([0.25, 0.25, 0.5]))], 0),
         lambda c: ([cp.geo_mean(c[[0, 1, 2, 2]]) >= 8], 0),

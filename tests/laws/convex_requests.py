@@ -71,7 +71,7 @@ MEASURES = {
     "max": lambda c, r: (cp.max(c.values), 1),
     "min": lambda c, r: (-cp.min(c.values), 1),
     "range": lambda c, r: (cp.max(c.values) - cp.min(c.values), 1),
-    "sum_largest": lambda c, r: (cp.sum_largest(c.values, r.choice([1, 3, len(c.witness)]).item()), 1),
+    "sum_largest": lambda c, r: (cp.sum_largest(c.values, r.choice([1, 3, len(c.witness) - 1]).item()), 1),
     "sum_smallest": lambda c, r: (-cp.sum_smallest(c.values, 2), 1),
     "dotsort": lambda c, r: (cp.dotsort(c.height, np.array([3.0, 2.0, 1.0])), 1),
     "maximum": lambda c, r: (cp.sum(cp.maximum(c.values, np.median(c.known) - 0.1 * c.unit)), 1),
@@ -85,7 +85,8 @@ MEASURES = {
     "square of a norm": lambda c, r: (cp.square(cp.norm1(_near(c, r))), 2),
     "quad_form": lambda c, r: (cp.quad_form(_near(c, r), _correlation(c) / c.unit), 1),
     "matrix_frac": lambda c, r: (cp.matrix_frac(_near(c, r)[:4], _correlation(c)[:4, :4] * c.unit**2), 0),
-    "quad_over_lin": lambda c, r: (cp.quad_over_lin(_near(c, r), c.height[0]), 1),
+    # Without pos, cvxpy 1.6 fails on this in a quadratic objective.
+    "quad_over_lin": lambda c, r: (cp.pos(cp.quad_over_lin(_near(c, r), c.height[0])), 1),
     "huber": lambda c, r: (cp.sum(cp.huber(_near(c, r), 0.3 * c.unit)), 2),
     "power": _power,
     "sqrt": lambda c, r: (-cp.sum(cp.sqrt(c.height)), 0.5),
@@ -240,14 +241,17 @@ REQUESTS = {
     "Schur complement": _schur_complement,
 }
 _SPECIAL = list(REQUESTS)
+KINDS = [*_SPECIAL, *MEASURES]
 REQUESTS |= {f"bounded {name}": _bounded(measure) for name, measure in MEASURES.items()}
 REQUESTS |= {f"penalised {name}": _penalised(measure) for name, measure in MEASURES.items()}
 
 
 def draw_names(rng, seed):
-    """Return the names of one to three requests. The first goes through them all in turn as the seed rises."""
-    names = list(REQUESTS)
-    return [names[seed % len(names)], *(str(rng.choice(names + 2 * _SPECIAL)) for _ in range(rng.integers(3)))]
+    """Return the names of one to three requests. The first goes through the `KINDS` as the seed rises."""
+    first = KINDS[seed % len(KINDS)]
+    if first in MEASURES:
+        first = f"{rng.choice(['bounded', 'penalised'])} {first}"
+    return [first, *(str(rng.choice([*REQUESTS, *2 * _SPECIAL])) for _ in range(rng.integers(3)))]
 
 
 def write(name, curve, seed):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.laws.convex_requests import REQUESTS, Curve, draw_names, write
+from tests.laws.convex_requests import KINDS, Curve, draw_names, write
 from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -106,7 +106,7 @@ def fitted_objective(fit, refit):
     return value
 
 
-@pytest.mark.seeds(len(REQUESTS))
+@pytest.mark.seeds(len(KINDS))
 def test_a_refit_agrees_with_plain_cvxpy_and_its_constraints_hold(oracle, tmp_path, seed):
     rng = np.random.default_rng(seed)
     fit, names = draw_fit(rng, oracle), draw_names(rng, seed)
@@ -172,7 +172,7 @@ def test_a_heavy_norm_as_a_penalty_is_the_constraint_that_it_is_zero(oracle, see
 
 @pytest.mark.seeds(6)
 def test_a_refit_has_a_band_that_is_the_same_in_any_units(seed):
-    rng, first = np.random.default_rng(seed), list(REQUESTS).index("semidefinite variable")
+    rng, first = np.random.default_rng(seed), KINDS.index("semidefinite variable")
     data, rows, names, bands = draw_data(rng, 200), np.sort(rng.random(8)), draw_names(rng, first + seed), []
     witness = np.full(len(rows), 8 + data.sign * rng.uniform(1, 2))
     for zero, unit in ((0.0, 1.0), (data.zero, data.unit)):

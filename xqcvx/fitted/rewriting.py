@@ -21,6 +21,9 @@ def unfolded(node: Any, found: list[Any]) -> Any:
         found += [unfolded(rule, found) for rule in node.args[0].constraints]
         return unfolded(node.args[0].objective.expr, found)
     parts = [unfolded(part, found) for part in node.args]
+    if "sum_largest" in kinds(node) and node.k >= parts[0].size / node.size:
+        # Some releases of cvxpy cannot evaluate this, and for more entries than there are it solves for minus infinity.
+        return cp.sum(parts[0], axis=getattr(node, "axis", None), keepdims=getattr(node, "keepdims", False))
     return node if all(new is old for new, old in zip(parts, node.args, strict=True)) else node.copy(parts)
 
 

@@ -81,9 +81,6 @@ class Scaling:
         import cvxpy as cp
 
         x, sizes = arguments[0], [self._near.size(part) for part in node.args]
-        if "sum_largest" in names and node.k >= x.size / node.size:
-            # For more entries than there are, cvxpy gives the value of the sum but solves for minus infinity.
-            return cp.sum(x, axis=getattr(node, "axis", None), keepdims=getattr(node, "keepdims", False))
         if names & _SHIFTING:
             return self._shifted(node, arguments)
         if names & {"abs", "norm1", "norm_inf"} and x.is_affine() and self._is_far(node.args[0]).any():
@@ -104,6 +101,8 @@ class Scaling:
                 typical(size) * (np.sqrt(size.size) if p == 2 else 1) for size, p in zip(sizes, powers, strict=True)
             ]
             inner = node.copy([_over(argument, unit) for argument, unit in zip(arguments, units, strict=True)])
+            if "quad_over_lin" in names and not node.args[1].is_constant():
+                inner = cp.pos(inner)  # In an objective, cvxpy 1.6 would take the denominator for a constant.
             return float(np.prod(np.power(units, powers))) * inner
         return node.copy(arguments)
 
