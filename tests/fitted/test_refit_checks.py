@@ -9,7 +9,8 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 from numpy.testing import assert_allclose
 
-from tests.fitted.test_refit import GRID, KNOTS, LAM, loss, minimum
+from tests.fitted.test_refit import GRID, KNOTS, LAM, loss
+from tests.laws.test_refits import minimum
 from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
 from xqcvx.exceptions import SolverError, XqcvxWarning
 from xqcvx.fitted import refit as steps
