@@ -53,6 +53,14 @@ SAME = {
         lambda c, u: ([], cp.quad_over_lin(c[1:] - 6 * u, c[0]) + cp.square(c[5]) / u),
         lambda c: ([cp.quad_over_lin(c[1:] - 6, c[0]) <= (t := cp.Variable())], t + cp.square(c[5])),
     ),
+    "harmonic mean": (
+        lambda c, u: ([cp.harmonic_mean(c) >= 8 * u], 0),
+        lambda c: ([cp.mean(cp.inv_pos(c / 8)) <= 1], 0),
+    ),
+    "norm below one": (
+        lambda c, u: ([cp.pnorm(c, 0.5) >= 8 * u * len(GRID) ** 2], 0),
+        lambda c: ([cp.mean(cp.sqrt(c / 8)) >= 1], 0),
+    ),
     "long power cone": (
         lambda c, u: ([cp.PowConeND(c[:3], cp.Constant(8 * u), np.array([0.25, 0.25, 0.5]))], 0),
         lambda c: ([cp.geo_mean(c[[0, 1, 2, 2]]) >= 8], 0),
@@ -146,6 +154,14 @@ def test_a_variable_that_cannot_keep_its_meaning_is_refused(data):
     spread = median.refit([median.curve(GRID) <= top], top).to_cvxpy("spread")
     with pytest.raises(ValueError, match="separate problem"):
         spread.refit([spread.curve(GRID) <= top])
+
+
+def test_constraints_that_miss_each_other_by_rounding_error_are_met(data, plain):
+    stated = fitted(data, 1.0).to_cvxpy()
+    curve = stated.curve(GRID)
+    refit = stated.refit([curve == 6, curve[3] <= 6 - 2e-9], cp.norm(curve))
+    assert_allclose(refit.predict(GRID), 6, rtol=1e-8)
+    assert_allclose(refit.certificate_.objective, plain(lambda c: ([c == 6], 30))[0], rtol=1e-6)
 
 
 def test_a_finite_set_is_refused(data):

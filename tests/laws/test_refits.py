@@ -141,7 +141,8 @@ def test_a_refit_agrees_with_plain_cvxpy_and_its_constraints_hold(oracle, tmp_pa
         rules, penalty = written(j, cp.Constant(fit.predict(refit, part.rows)[:, part.j]), given=given)
         found += getattr(penalty, "value", penalty)
         for rule in rules:
-            size = max(np.abs(side.value).max() for side in rule.args if np.abs(side.value).max() < 1e5)
+            sizes = [np.abs(side.value).max() for side in rule.args]
+            size = max(size for size in sizes if size < 1e5 or size == min(sizes))  # not a bound that stands for none
             assert np.max(rule.violation()) <= 1e-6 * (1 + size), (names, part.name)
 
     plain = [written(j, fit.basis(part.rows) @ fit.B[:, part.j]) for j, part in enumerate(parts)]

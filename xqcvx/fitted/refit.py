@@ -23,7 +23,7 @@ from xqcvx.solvers.feasibility import refuse_infeasible
 
 _MOST_SCALINGS, _MOST_CORRECTIONS = 4, 60
 _LARGEST_CORRECTION = 0.05  # in units of y's scale, or of a logarithm
-_SAME_OBJECTIVE = 1e-7
+_SAME_OBJECTIVE, _ROOM = 1e-7, 3e-9
 _OUT_OF_REACH = 1e8  # a solver cannot be trusted to move a variable by so many times its size
 
 
@@ -102,11 +102,15 @@ class Refit:
 
     def _solve_from(self, compiled: Compiled, sizes: list[Array]) -> _Found:
         """Return a checked solution. Each failure shows how to scale the next attempt."""
-        thetas, failures = self._near(self._start, 1.0), []
+
+        def solve(compiled: Compiled) -> _Found:
+            return self._checked(_Found(compiled, sizes, *self._posed.solve(compiled.amendment, self._n_jobs)))
+
+        first, thetas, failures = compiled, self._near(self._start, 1.0), []
         for attempt in range(_MOST_SCALINGS):
             refuse_infeasible(compiled.amendment, self._own, self._start)
             try:
-                return self._checked(_Found(compiled, sizes, *self._posed.solve(compiled.amendment, self._n_jobs)))
+                return solve(compiled)
             except SolverError as failure:
                 failures.append(failure)
             if (x := getattr(failures[-1], "x", None)) is not None and np.isfinite(x).all():
@@ -120,7 +124,11 @@ class Refit:
             else:
                 break
             compiled = self._compile(thetas, extents)
-        raise SolverError(str(failures[0])) from None
+        try:
+            # Constraints that touch can miss each other by rounding error. This room is less than the check allows.
+            return solve(first._replace(amendment=first.amendment.relaxed(_ROOM)))
+        except SolverError:
+            raise SolverError(str(failures[0])) from None
 
     def _objectives(self, x: Array) -> list[float]:
         thetas = np.split(x[: len(self._start)], np.cumsum([len(theta) for theta in self._posed.thetas])[:-1])

@@ -157,6 +157,10 @@ class Amendment:
                 point[rows] = np.resize(_INTERIOR[cone.kind], cone.size)
         return point
 
+    def relaxed(self, room: float) -> "Amendment":
+        """Return the amendment with this much more room in each of the user's constraints but the equalities."""
+        return replace(self, offsets=self.offsets + room * self.interior() * (self.owner >= 0))
+
     def only(self, numbers: list[int]) -> "Amendment":
         """Return the amendment with these of the user's constraints alone."""
         return self.with_rows((self.owner < 0) | np.isin(self.owner, numbers))

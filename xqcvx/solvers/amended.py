@@ -71,6 +71,8 @@ def solve_amended(
                 if isinstance(error, Unfinished) and error.x is not None and np.isfinite(error.x).all():
                     # Clarabel stalls less on few rows, and an unfinished solve shows which rows matter.
                     guesses, margin = [error.x[span] for span in spans], _CLOSE_MARGIN
+                elif len(failures) > 2:
+                    margin = _CLOSE_MARGIN
             if found and amendment.slack(found[-1].x).min(initial=0.0) > -_WELL_INSIDE:
                 break
         if not found:

@@ -118,7 +118,7 @@ def _program(
         rules = [scaling.constraint(rule) for rule in (*request.constraints, *implied)]
         # The idle term keeps every variable in the problem, whatever the user wrote.
         objective = scaling.expression(request.penalty) + 0 * cp.sum(cp.hstack([*moves, *frees, cp.Variable(1)]))
-        data = _problem_data(cp.Problem(cp.Minimize(objective), rules + scaling.links))
+        data = _problem_data(cp.Problem(cp.Minimize(objective), rules + scaling.links + scaling.definitions))
         constant = float(data["param_prob"].apply_parameters()[1])
 
     matrix, offsets = sparse.csr_array(data["A"]), np.array(data["b"], dtype=float)

@@ -6,6 +6,7 @@ where s is the typical size of x. A poor s can cost accuracy, but it never chang
 """
 
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,14 @@ _SHIFTING = {"max", "min", "maximum", "minimum", "cummax", "sum_largest"}
 class Scaling:
     """Rewrites expressions with a stand-in for each handle and variable.
 
-    An atom that cannot be copied keeps its variables, and `links` ties those to their stand-ins.
+    An atom that cannot be copied keeps its variables, and `links` ties those to their stand-ins. `definitions` are the
+    constraints on any variables that the rewriting adds.
     """
 
     def __init__(self, stand_ins: Iterable[tuple[Any, Any]], near: Surroundings) -> None:
         self._done, self._near = {id(node): (node, new) for node, new in stand_ins}, near
         self.links: list[Any] = []
+        self.definitions: list[Any] = []
 
     def expression(self, node: Any) -> Any:
         if id(node) not in self._done:
@@ -87,6 +90,10 @@ class Scaling:
             return self._far_absolute(node, names, x)
         if "quadform" in names and node.args[1].is_constant():
             return _quadratic_form(node, x, sizes[0])
+        if "pnorm" in names and isinstance(node.p, Fraction) and node.p < 1 and node.size == 1 and x.is_affine():
+            unit = typical(sizes[0])
+            mean = self._power_mean(cp.vec(_over(x, unit), order="F"), node.p)
+            return cp.reshape(unit * x.size ** float(1 / node.p) * mean, node.shape, order="F")
         if "log_sum_exp" in names:
             top = float(self._near.centre(node.args[0]).max())
             return top + node.copy([x - top])
@@ -131,6 +138,17 @@ class Scaling:
             size = positive(np.maximum(*sizes))
             return cp.multiply(size, node.copy([_over(argument, size) for argument in arguments]))
         return node.copy(arguments)
+
+    def _power_mean(self, x: Any, power: Fraction) -> Any:
+        """Return mean(x^power)^(1 / power), for a power below one. The cones of cvxpy's sum hold numbers far apart."""
+        import cvxpy as cp
+        from cvxpy.utilities.power_tools import gm_constrs
+
+        mean, shares = cp.Variable(), cp.Variable(x.size)
+        means, weight = mean * np.ones(x.size), power if power > 0 else power / (power - 1)
+        lesser, other = (shares, means) if power > 0 else (means, shares)
+        self.definitions += [cp.sum(shares) == x.size * mean, *gm_constrs(lesser, [x, other], (weight, 1 - weight))]
+        return mean
 
     def _is_far(self, node: Any) -> Array:
         return np.abs(self._near.centre(node)) > FAR_FROM_ZERO * positive(self._near.spread(node))
