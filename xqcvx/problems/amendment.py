@@ -158,8 +158,19 @@ class Amendment:
         return point
 
     def relaxed(self, room: float) -> "Amendment":
-        """Return the amendment with this much more room in each of the user's constraints but the equalities."""
-        return replace(self, offsets=self.offsets + room * self.interior() * (self.owner >= 0))
+        """Return the amendment with this much more room in the user's constraints, on both sides of an equality."""
+        is_split = self._is_equality & (self.owner >= 0)
+        kept, split = np.flatnonzero(~is_split), np.flatnonzero(is_split)
+        rows, signs = np.concatenate([kept, split, split]), np.repeat([1.0, -1.0], [len(is_split), len(split)])
+        change = sparse.csr_array((signs, (np.arange(len(rows)), rows)), shape=(len(rows), len(is_split)))
+        return replace(
+            self,
+            matrix=change @ self.matrix,
+            offsets=change @ self.offsets + room * (self.interior() * (self.owner >= 0) + is_split)[rows],
+            cones=(*self.with_rows(~is_split).cones, *[Cone("nonnegative", 2 * len(split))] * (len(split) > 0)),
+            owner=self.owner[rows],
+            named=self.named and self.named._replace(effects=change @ self.named.effects),
+        )
 
     def only(self, numbers: list[int]) -> "Amendment":
         """Return the amendment with these of the user's constraints alone."""
