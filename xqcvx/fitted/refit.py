@@ -10,7 +10,7 @@ from scipy import sparse
 
 from xqcvx._types import Array
 from xqcvx.exceptions import SolverError
-from xqcvx.models.posed import Amended, Posed
+from xqcvx.models.posed import Amended, Posed, Solve
 from xqcvx.problems.amendment import Amendment
 from xqcvx.problems.requests.conic import Compiled, compile_request
 from xqcvx.problems.requests.request import Request
@@ -22,7 +22,7 @@ from xqcvx.solvers.amended import own_constraints, unfinished
 from xqcvx.solvers.feasibility import refuse_infeasible
 
 _MOST_SCALINGS, _MOST_CORRECTIONS = 4, 60
-_LARGEST_CORRECTION = 0.05  # in units of y's scale, or of a logarithm
+_LARGEST_EXCESS = 0.05  # in units of y's scale, or of a logarithm
 _SAME_OBJECTIVE, _ROOM = 1e-7, 3e-9
 _OUT_OF_REACH = 1e8  # a solver cannot be trusted to move a variable by so many times its size
 
@@ -177,42 +177,53 @@ class Refit:
     def _hold_in_predictions(self, found: _Found) -> _Found:
         """Return a solution whose fit meets every constraint, old or new, in its own answers.
 
-        If the first does not, its curves are kept in order at the named points. Any small difference that is then
-        left between the curve and the answers is put into the constraints.
+        If the first does not, its curves are kept in order at the named points, and then the constraints are corrected.
         """
         posed, amendment, solve = self._posed, found.compiled.amendment, self._posed.solve
-        order, steps = posed.order, list[float]()
-        while failure := next(self._broken_in_predictions(found), None):
-            named = amendment.named
-            assert named is not None
-            number, differences = failure
-            small = np.where(np.abs(differences) <= _LARGEST_CORRECTION, differences, 0.0)
-            step = float(np.abs(small - named.corrections).max())
-            is_closing_in = len(steps) < 4 or (step < 0.6 * steps[-4] and len(steps) < _MOST_CORRECTIONS)
-            if order:
-                rows = order(named.points)
-                rows.resize(rows.shape[0], len(self._start))
-                refuse_infeasible(amendment, sparse.vstack([self._own, rows]), self._start)
-                amendment = amendment.with_own("nonnegative", -rows, np.zeros(rows.shape[0]))
-                order, solve = None, posed.solve_in_order or solve
-            elif is_closing_in and step > 1e-12:
-                amendment, steps = amendment.corrected(small), [*steps, step]
-                try:
-                    refuse_infeasible(amendment, self._own, self._start)
-                except ValueError:
-                    raise _not_predicted(number) from None
-            else:
-                raise _not_predicted(number)
+        if posed.order and amendment.named and next(self._broken_in_predictions(found), None):
+            rows = posed.order(amendment.named.points)
+            rows.resize(rows.shape[0], len(self._start))
+            refuse_infeasible(amendment, sparse.vstack([self._own, rows]), self._start)
+            amendment = amendment.with_own("nonnegative", -rows, np.zeros(rows.shape[0]))
+            solve = posed.solve_in_order or solve
             found = self._checked(_Found(found.compiled, found.sizes, *solve(amendment, self._n_jobs)))
+        return self._corrected(found, solve)
+
+    def _corrected(self, found: _Found, solve: Solve) -> _Found:
+        """Put the difference between the answers and the curve into the constraints, until the answers meet them."""
+        amendment, steps, number = found.amended.amendment, list[float](), -1
+        if not (named := amendment.named):
+            return found
+        corrections = named.corrections
+        while failure := next(self._broken_in_predictions(found), None):
+            number, differences = failure
+            steps.append(float(np.abs(differences - corrections).max()))
+            is_closing_in = len(steps) < 5 or (steps[-1] < 0.6 * steps[-5] and len(steps) < _MOST_CORRECTIONS)
+            if not (is_closing_in and 1e-12 < steps[-1] < np.inf):
+                raise _not_predicted(number)
+            changed = amendment.corrected(corrections := differences)
+            try:
+                refuse_infeasible(changed, self._own, self._start)
+                found = self._checked(_Found(found.compiled, found.sizes, *solve(changed, self._n_jobs)))
+            except (SolverError, ValueError) as error:
+                raise _not_predicted(number) from error
+        # A correction that the final answers do not bear out has made the constraints stricter than they were written.
+        if steps and all(np.abs(left - corrections).max() > _LARGEST_EXCESS for left in self._differences(found)):
+            raise _not_predicted(number)
         return found
+
+    def _differences(self, found: _Found) -> list[Array]:
+        """Return the fit's answers less the curve at the named points, once for each way to ask for them."""
+        named = found.amended.amendment.named
+        assert named is not None
+        stated = self._posed.stated(found.x, named.points)
+        return [answers.ravel() - stated.ravel() for answers in self._posed.predicted(found.fit, named.points)]
 
     def _broken_in_predictions(self, found: _Found) -> Iterator[tuple[int, Array]]:
         """Yield the number of any constraint that the fit's answers break, with their differences from the curve."""
         if not (named := found.amended.amendment.named):
             return
-        stated = self._posed.stated(found.x, named.points)
-        for answers in self._posed.predicted(found.fit, named.points):
-            differences = answers.ravel() - stated.ravel()
+        for differences in self._differences(found):
             if (number := self._verification(found, differences).broken()) is not None:
                 yield self._earlier.n_constraints + number, differences
             if earlier := self._earlier.named:
