@@ -14,6 +14,7 @@ from tests.laws.test_refits import minimum
 from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
 from xqcvx.exceptions import SolverError, XqcvxWarning
 from xqcvx.fitted import refit as steps
+from xqcvx.models.quantile import joint
 
 pytestmark = pytest.mark.usefixtures("quiet")
 UNITS, CAP = [1e-9, 1e12], 6.5
@@ -156,10 +157,19 @@ def test_a_variable_that_cannot_keep_its_meaning_is_refused(data):
         spread.refit([spread.curve(GRID) <= top])
 
 
-def test_constraints_that_miss_each_other_by_rounding_error_are_met(data, plain):
+def test_constraints_that_miss_each_other_by_rounding_error_are_met(data, plain, monkeypatch):
+    solve = joint.solve_amended
+
+    def exact_about_equalities(problems, amendment, *others):
+        """Whether Clarabel bends an equality by so little depends on the processor. This solver never does."""
+        if amendment.is_kind("zero").any():
+            raise SolverError("PrimalInfeasible")
+        return solve(problems, amendment, *others)
+
+    monkeypatch.setattr(joint, "solve_amended", exact_about_equalities)
     stated = fitted(data, 1.0).to_cvxpy()
     curve = stated.curve(GRID)
-    refit = stated.refit([curve == 6, curve[3] <= 6 - 2e-9], cp.norm(curve))
+    refit = stated.refit([curve == 6, curve[3] <= 6 - 1e-9], cp.norm(curve))
     assert_allclose(refit.predict(GRID), 6, rtol=1e-8)
     assert_allclose(refit.certificate_.objective, plain(lambda c: ([c == 6], 30))[0], rtol=1e-6)
 
@@ -203,7 +213,7 @@ def test_a_cap_on_a_higher_threshold_holds_at_its_level_in_a_saved_model(heavy_d
     model = TailSpline(0.999, terms=smooth(0, shape=shape), knots=KNOTS, threshold=[0.8, 0.9]).fit(*heavy_data(800))
     median, before = model.predict_quantiles(GRID, [0.5, 0.9]).T
     stated = model.to_cvxpy([name for name in model.certificates_ if name.startswith("threshold")][-1])
-    bound = np.maximum.accumulate(median + 0.6 * (before - median))
+    bound = np.maximum.accumulate(median + 0.4 * (before - median))
     with pytest.warns(XqcvxWarning, match="now have no weight"):
         refit = stated.refit([stated.curve(GRID) <= bound])
     refit.save(tmp_path / "refit.xqcvx")
