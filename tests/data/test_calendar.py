@@ -80,7 +80,7 @@ def test_a_record_that_supports_it_gives_the_observations_a_year(name):
 def test_any_other_asks_for_them(name):
     dates, reason = UNSUPPORTED[name]
     with pytest.raises(ValueError, match=f"per_year is needed.*{reason}"):
-        per_year_of(dates.index, dates.to_numpy()) if "high" in name or "storms" in name else per_year_of(dates)
+        per_year_of(dates.index, dates.to_numpy()) if dates.dtype == float else per_year_of(dates)
 
 
 def test_labels_that_each_have_a_time_of_day_may_be_stations():

@@ -122,9 +122,8 @@ def test_many_missing_rows_leave_the_length_of_the_record_in_doubt(blank):
 def test_years_without_their_flood_season_do_not_count_towards_the_rate_of_floods():
     y = series("1980", "2019-12-31")
     y *= 1 + 5 * (y.index.month == 6)
-    assert independent_peaks(y[(y.index.month != 6) | (y.index.year < 2000)], gap=3).years == pytest.approx(
-        20, rel=0.25
-    )
+    peaks = independent_peaks(y[(y.index.month != 6) | (y.index.year < 2000)], gap=3)
+    assert peaks.years == pytest.approx(20, rel=0.1)
 
 
 def test_a_given_length_is_questioned_if_it_may_be_that_of_each_series_or_the_dates_deny_it():

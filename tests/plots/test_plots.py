@@ -112,7 +112,7 @@ def test_a_slice_says_what_it_holds_fixed(additive):
 def test_diagnostics_have_a_rate_panel_for_each_term(additive):
     figure = additive.plot_diagnostics(figure=Figure())
     assert len(figure.axes) == 6
-    assert "183 observations a year" in words(figure)
+    assert "183.0 observations a year" in words(figure)
 
 
 def test_tuning_plots_mark_the_choice_and_change_no_setting():

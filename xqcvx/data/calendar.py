@@ -64,7 +64,7 @@ class Calendar:
         # Events have a commonest spacing too. Only a regular series also keeps its gaps to multiples of the step.
         multiples = np.round(self._steps / self.step)
         on_grid = (np.abs(self._steps - multiples * self.step) <= min(0.2 * self.step, _MOST_DRIFT)) & (multiples > 0)
-        is_regular = on_grid[multiples <= 5].mean() >= 0.85 and np.mean(on_grid & (multiples == 1)) >= 0.4
+        is_regular = on_grid[multiples <= 5].mean() >= 0.85 and np.mean(on_grid & (multiples == 1)) >= 0.25
         return None if is_regular and np.mean(multiples == 0) <= 0.04 else "the dates are irregular"
 
     @cached_property

@@ -1,7 +1,7 @@
 """How much of the season of extremes a regular series recorded, year by year.
 
 A gap in the dry season loses nothing, and one of the same length in the flood season can lose the year's maximum. So
-each month counts by its share of the series' highest values.
+each month counts by its chance of holding the maximum of a complete year.
 """
 
 from typing import NamedTuple
@@ -12,15 +12,16 @@ from scipy.special import chdtrc
 from xqcvx._types import Array
 from xqcvx.data.calendar import YEAR, Calendar
 
-_HIGH_MONTHS_A_YEAR = 2  # so many of the highest monthly maxima show where the season lies
+_HIGH_MONTHS_A_YEAR = 2  # so many of the highest monthly maxima show whether there is a season
 _SEASONAL_P_VALUE = 0.01  # without such evidence of a season, all times of the year count alike
+_LEAST_OF_MONTH = 0.5  # the maximum of a month with a smaller share of its rows says little of that month
 _UNEVEN = 0.1  # if the two lengths of a record differ by this share, its gaps follow the season of extremes
 
 
 class Exposure(NamedTuple):
     """`filled` is the share of its time steps that each month recorded, with a row for each year.
 
-    `risk` is each month's share of the extremes, or None if these show no season.
+    `risk` is each month's chance of holding a year's maximum, or None if the extremes show no season.
     """
 
     filled: Array
@@ -45,14 +46,30 @@ class Exposure(NamedTuple):
         statistic = np.sum((hits - even)[even > 0] ** 2 / even[even > 0])
         if chdtrc(np.count_nonzero(even) - 1, statistic) > _SEASONAL_P_VALUE:
             return cls(filled, None)
-        # A month that was seldom recorded leans towards the average, as if it had been seen in one more, average year.
-        rates = (hits + hits.sum() / counts.sum() * expected) / (seen + 1)
-        return cls(filled, rates / rates.sum())
+        return cls(filled, _chance_of_highest(highest, filled > _LEAST_OF_MONTH, seen > 0))
 
     @property
     def share_of_season(self) -> Array:
         """For each year, the share of the season of extremes that it recorded; all ones if there is no season."""
         return np.ones(len(self.filled)) if self.risk is None else np.minimum(self.filled, 1.0) @ self.risk
+
+
+def _chance_of_highest(highest: Array, is_known: Array, in_season: Array) -> Array | None:
+    """Return each month's chance of having the highest of twelve monthly maxima, each drawn from that month's own.
+
+    A month that was seldom recorded leans towards the others, as if it had been seen in one more, average year.
+    """
+    if not is_known.any():
+        return None
+    values, rank = np.unique(highest[is_known], return_inverse=True)
+    counts = np.zeros((len(values), 12))
+    np.add.at(counts, (rank, np.nonzero(is_known)[1]), 1.0)
+    counts += counts.sum(axis=1, keepdims=True) / counts.sum()
+    chances = (counts / counts.sum(axis=0))[:, in_season]
+    below = np.cumsum(chances, axis=0) - chances / 2  # a tie counts half
+    risk = np.zeros(12)
+    risk[in_season] = np.sum(chances / below * below.prod(axis=1, keepdims=True), axis=0)
+    return risk / risk.sum()
 
 
 def years_in_season(calendar: Calendar, heights: Array) -> float | None:

@@ -87,7 +87,7 @@ class SeriesSet:
             of_by = f", and by {len(np.atleast_1d(labels)):,}" * (by is not None)
             raise ValueError(f"y has {len(values):,} values and dates {len(days):,}{of_by}; give them the same length.")
         has_value = ~pd.isna(values).reshape(len(values), -1).any(axis=1)
-        refuse_missing(np.isnan(days) & has_value, "dates", "missing (NaT)")
+        refuse_missing(np.isnan(days) & has_value, "dates", "missing (NaT or masked)")
         if count := np.count_nonzero(pd.isna(labels) & has_value):
             raise ValueError(f"by has {count:,} missing label(s); give every row one.")
         if has_value.sum() < 2:

@@ -28,7 +28,7 @@ from xqcvx.inference.bands import (
 )
 from xqcvx.inference.clustering import Clusters
 from xqcvx.inference.linearised import Linearised, Target
-from xqcvx.inference.rising import rising_lower_limits
+from xqcvx.inference.rising import Ladder
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
 
@@ -52,7 +52,7 @@ class BandOptions:
 def band(
     model: FittedModel[Fit], points: Array, target: Target, options: BandOptions, clusters: Clusters | None = None
 ) -> Band:
-    """Return the band of a quantile, a shortfall or the index at some points. `clusters` are as in `tail_limits`."""
+    """Return the band of a quantile, a shortfall or the index at some points. `clusters` are as in `TailLimits`."""
     distinct, position = distinct_rows(points)
     # Points outside the range take a slower route, so they go together.
     order = np.argsort((model.design.clamp(distinct) != distinct).any(axis=1), kind="stable")
@@ -61,45 +61,52 @@ def band(
     if target.kind == "index":
         found, method = _plain_limits(model, function, rows, target.tail, options)
     else:
-        found, method = tail_limits(model, function, rows, target.tail, options, clusters)
+        found, method = TailLimits(model, function, len(rows), options, clusters).at(target.tail)
     return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
 
 
-def tail_limits(
-    model: FittedModel[Any],
-    function: TailFunction,
-    rows: Array,
-    tails: Any,
-    options: BandOptions,
-    clusters: Clusters | None = None,
-    needs_lower: bool = True,
-) -> tuple[Limits, str]:
-    """Return the standardised limits of some answers in the units of y, and the method that gave them.
+class TailLimits:
+    """The one path to the interval of an answer in the units of y, for the `count` answers of a `function`.
 
-    This is the one path to such an interval. Return levels ask it for their tail probability, and probabilities and
-    periods invert it. If the tail probabilities were worked out from `clusters`, the error of the clusters' size is
-    added. The lower limits are kept from falling as the level rises, unless the caller does not need them.
+    Return levels ask it for their tail probability, and probabilities and periods invert it. If the tail probabilities
+    were worked out from `clusters`, the error of the clusters' size is added.
     """
 
-    def widened(rows: Array, tails: Any) -> tuple[Limits, str]:
-        found, method = _plain_limits(model, function, rows, tails, options)
-        if clusters and clusters.error:
-            critical = pointwise_critical(options.confidence)
-            with single_threaded():
-                rarer = function.values(model.fit, rows, tails * np.exp(-critical * clusters.at(tails)[1]))
-            found = with_independent_error(found, rarer - found.estimate, critical)
+    def __init__(
+        self,
+        model: FittedModel[Any],
+        function: TailFunction,
+        count: int,
+        options: BandOptions,
+        clusters: Clusters | None,
+    ) -> None:
+        self._model, self._function, self._options, self._clusters = model, function, options, clusters
+        self._rows, mildest = np.arange(count), model.fit.unsteady_tail(model.support)
+        self._ladder = Ladder(self._on_rung, count, mildest) if mildest else None
+
+    def at(self, tails: Any, rows: Array | None = None) -> tuple[Limits, str]:
+        """Return the standardised limits of all the answers, or of these rows, and the method that gave them."""
+        rows = self._rows if rows is None else rows
+        found, method = self._widened(rows, tails)
+        if self._ladder and method == "plugin":
+            own = np.array([found.lower, found.upper])
+            lower, upper = self._ladder.held(own, rows, np.broadcast_to(tails, len(rows)))
+            found = found._replace(lower=np.minimum(lower, found.estimate), upper=np.maximum(upper, found.estimate))
         return found, method
 
-    def lower_at(some: Array, others: Array) -> Array:
-        if options.simultaneous:  # its width depends on all the rows, which then share one tail probability
-            return widened(rows, others[0])[0].lower[some]
-        return widened(rows[some], others)[0].lower
+    def _on_rung(self, rows: Array, tail: float) -> Array:
+        found, _ = self._widened(rows, tail)
+        return np.array([found.lower, found.upper])
 
-    found, method = widened(rows, tails)
-    if needs_lower and method == "plugin" and model.fit.lower_limits_can_fall:
-        lower = rising_lower_limits(lower_at, found.lower, np.broadcast_to(tails, len(rows)))
-        found = found._replace(lower=np.minimum(lower, found.estimate))
-    return found, method
+    def _widened(self, rows: Array, tails: Any) -> tuple[Limits, str]:
+        found, method = _plain_limits(self._model, self._function, rows, tails, self._options)
+        if self._clusters and self._clusters.error:
+            critical = pointwise_critical(self._options.confidence)
+            rarer = tails * np.exp(-critical * self._clusters.at(tails)[1])
+            with single_threaded():
+                reach = self._function.values(self._model.fit, rows, rarer) - found.estimate
+            found = with_independent_error(found, reach, critical)
+        return found, method
 
 
 def _plain_limits(

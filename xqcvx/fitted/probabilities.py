@@ -12,7 +12,7 @@ from xqcvx._runtime import single_threaded
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers, distinct_rows, warn_of_index_mismatch
 from xqcvx.exceptions import UndefinedResultWarning, warn
-from xqcvx.fitted.bands import BandOptions, about_constraints, limits, tail_limits
+from xqcvx.fitted.bands import BandOptions, TailLimits, about_constraints, limits
 from xqcvx.fitted.model import FittedModel
 from xqcvx.fitted.results import Band
 from xqcvx.fitted.tail_functions import HAIR, AtPoints, TailFunction
@@ -88,9 +88,11 @@ def probability_limits(
             low, high = low * np.exp(-error), np.minimum(high * np.exp(error), 1.0)
         return found.estimate, low, high, method
 
+    path = TailLimits(model, function, len(values), options, clusters)
+
     def limit(side: str) -> Callable[[Array, Array], Array]:
         def at(rows: Array, t: Array) -> Array:
-            found = tail_limits(model, function, rows, expit(-t.clip(*reach)), options, clusters, side == "lower")[0]
+            found, _ = path.at(expit(-t.clip(*reach)), rows)
             return np.clip(getattr(found, side), *model.fit.bounds)
 
         return at

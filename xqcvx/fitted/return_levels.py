@@ -47,7 +47,7 @@ def overall_quantiles(
         function = OverAllRows.of(model, weights)
         for tail in tails:
             function.check_reach(tail)
-        found, method = bands.tail_limits(model, function, np.arange(len(tails)), np.array(tails), options, clusters)
+        found, method = bands.TailLimits(model, function, len(tails), options, clusters).at(np.array(tails))
     return bands.user_band(model, found, options, method)
 
 

@@ -1,6 +1,6 @@
 """Answers as functions of the tail probability: at given points, or over all the training rows together.
 
-Every interval for a level, a probability or a period is made from one of these, by `bands.tail_limits`.
+Every interval for a level, a probability or a period is made from one of these, by `bands.TailLimits`.
 """
 
 from abc import ABC, abstractmethod

@@ -111,7 +111,7 @@ def record_with(model: Model, dates: Any) -> Record:
     if dates is None:
         return model.record
     days, sample = local_days(dates), model.fit.rows_for("A record from other dates")
-    refuse_missing(np.isnan(days), "dates", "missing (NaT)")
+    refuse_missing(np.isnan(days), "dates", "missing (NaT or masked)")
     if len(days) != len(sample):
         raise ValueError(
             f"dates has {len(days):,} values; pass one for each of the {len(sample):,} rows of positive weight."

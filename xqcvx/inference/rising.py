@@ -1,7 +1,8 @@
-"""Keep a lower confidence limit from falling as the level rises.
+"""Keep confidence limits from falling as the level rises.
 
-Far out in a tail the error can grow faster than the estimate, so that the plug-in lower limit turns down. But a rarer
-quantile is never below a milder one, so the milder one's lower limit holds for it too.
+Far out in a tail the error can grow faster than the estimate, so that the plug-in lower limit turns down, and near the
+end of a bounded tail the upper one can. But a rarer quantile is never below a milder one. So the limits are compared
+along a ladder of tail probabilities, and each is held at the highest that a milder level reached.
 """
 
 from collections.abc import Callable
@@ -10,26 +11,39 @@ import numpy as np
 
 from xqcvx._types import Array
 
-# The tail probabilities at which limits are compared, from the mildest to the rarest.
-_LADDER = 0.8 * 0.5 ** np.arange(55)
+_STEP = 2.0  # each rung of the ladder is so many times rarer than the last
 
 
-def rising_lower_limits(lower_at: Callable[[Array, Array], Array], own: Array, tails: Array) -> Array:
-    """Return limits that never fall with the level, if the plain ones rise to one peak and fall beyond it.
+class Ladder:
+    """The limits of `count` answers at tail probabilities from `mildest` on, worked out as far as they are needed.
 
-    `own` are the plain limits at the `tails`, and `lower_at(rows, tails)` gives some rows' plain limits at others.
+    `plain_limits(rows, tail)` gives the lower and the upper limits of some answers, as the two rows of an array.
     """
-    rung = np.searchsorted(-_LADDER, -tails * (1 - 1e-12))  # the first that is as rare as the row's own tail
-    rows = np.flatnonzero((rung > 0) & (rung < len(_LADDER)) & ~np.isnan(own))
-    lower, rung = own.copy(), rung[rows]
-    if len(rows) == 0:
-        return lower
-    # Between two rungs the limit may peak. It stays under the next rung's, which is all that rarer levels will see.
-    lower[rows] = np.fmin(own[rows], lower_at(rows, _LADDER[rung]))
-    while len(rows):
-        rung = rung - 1
-        milder = lower_at(rows, _LADDER[rung])
-        is_higher = milder > lower[rows]
-        lower[rows[is_higher]] = milder[is_higher]
-        rows, rung = rows[is_higher & (rung > 0)], rung[is_higher & (rung > 0)]
-    return lower
+
+    def __init__(self, plain_limits: Callable[[Array, float], Array], count: int, mildest: float) -> None:
+        self._plain_limits, self._count, self._mildest = plain_limits, count, mildest
+        self._rungs: list[tuple[Array, Array]] = []  # each rung's limits, and which answers have them yet
+
+    def held(self, own: Array, rows: Array, tails: Array) -> Array:
+        """Return the limits `own`, of these rows at these tail probabilities, kept between those of the two rungs.
+
+        The rarer rung is a ceiling, because a peak between two rungs is one that no rarer level would know of.
+        """
+        rarer = np.ceil(np.log(self._mildest / tails) / np.log(_STEP)).astype(int)
+        floor, held = np.full(own.shape, -np.inf), own.copy()
+        for rung in range(rarer.max(initial=0) + 1):
+            climbing = np.flatnonzero((rarer >= max(rung, 1)) & ~np.isnan(own).all(axis=0))
+            limits, is_last = self._at(rung, rows[climbing]), rarer[climbing] == rung
+            last = climbing[is_last]
+            # A rung with undefined limits is neither a floor nor a ceiling.
+            held[:, last] = np.maximum(np.fmin(own[:, last], limits[:, is_last]), floor[:, last])
+            floor[:, climbing] = np.fmax(floor[:, climbing], limits)
+        return np.where(np.isnan(own), np.nan, held)
+
+    def _at(self, rung: int, rows: Array) -> Array:
+        if rung == len(self._rungs):
+            self._rungs.append((np.empty((2, self._count)), np.zeros(self._count, dtype=bool)))
+        limits, is_known = self._rungs[rung]
+        if len(new := rows[~is_known[rows]]):
+            limits[:, new], is_known[new] = self._plain_limits(new, self._mildest / _STEP**rung), True
+        return limits[:, rows]

@@ -149,10 +149,12 @@ class Fit(ABC):
         """The inputs of the paper's theorems, as this fit estimates them."""
         raise ValueError("model must be a fitted QuantileSpline or WeissmanSpline; the theorems cover no other.")
 
-    @property
-    def lower_limits_can_fall(self) -> bool:
-        """Whether a plug-in lower limit can fall as the level rises, and so must be compared with milder levels'."""
-        return False
+    def unsteady_tail(self, support: Support) -> float:
+        """Return the tail probability beyond which a plug-in limit may fall as the level rises.
+
+        It is 0 for a model whose levels are separate fits, which no limit of another level may change.
+        """
+        return 0.0
 
     @abstractmethod
     def exceedances(self) -> Array:
@@ -189,6 +191,9 @@ class ExtrapolatingFit(Fit):
 
     def is_extrapolated(self, target: Target) -> bool:
         return True
+
+    def unsteady_tail(self, support: Support) -> float:
+        return min(self.tuning.unsteady_rows / support.effective_size, self.base_tail)
 
     def values(self, points: Array, target: Target) -> Array:
         if target.kind == "index":

@@ -47,6 +47,9 @@ class SmoothingTuning:
     extremal_widening: float = 1.15
     # NumPy's name for how percentiles are read from draws. With this one, few draws do not narrow a band.
     percentile_rule: str = "weibull"
+    # Beyond the level that so many rows pass, limits are kept from falling as the level rises; with 0 they are not.
+    # By the random cases of tests/laws.
+    unsteady_rows: float = 16.0
 
 
 @dataclass(frozen=True)

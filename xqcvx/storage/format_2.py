@@ -15,7 +15,7 @@ SMOOTHING_CONSTANTS: dict[str, Any] = {
     "pilot_excesses": 0,
     "extremal_widening": 1.0,
     "percentile_rule": "linear",
-}
+} | format_3.SMOOTHING_CONSTANTS
 TAIL_CONSTANTS: dict[str, Any] = {"bootstrap_shift": (0.0, 0.0)}
 _ADDED_TO_MODELS: dict[str, dict[str, Any]] = {
     "quantile": {"simulated_errors": None, "amended": None, "stated": []},

@@ -13,10 +13,13 @@ from xqcvx.storage.values import RECORD_FIELDS
 
 # MaximaSpline's terms added, and its answers were not kept to one side of zero.
 _ADDED_TO_MAXIMA = {"location_link": {"centre": 0.0, "rate": 0.0}, "limits": [{"$float": "-inf"}, {"$float": "inf"}]}
+# The value under which a later tuned number leaves a model's bands as they were.
+SMOOTHING_CONSTANTS: dict[str, Any] = {"unsteady_rows": 0.0}
+_ADDED_BY_KEY: dict[str, dict[str, Any]] = {"ladder_lam_power": SMOOTHING_CONSTANTS}
 
 
 def read(encoded: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], dict[str, Any]]:
-    stored, count = encoded["model"], encoded["support"]["rows"]
+    stored, count = _with_defaults(encoded["model"]), encoded["support"]["rows"]
     record = Record("observations", count)
     if stored["kind"] == "maxima":
         stored, record = stored | _ADDED_TO_MAXIMA, Record.of_maxima(count, stored["blocks_a_year"])
@@ -25,6 +28,16 @@ def read(encoded: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[FittedMo
     if record.kind == "observations" and model.fit.training is not None:
         model = replace(model, record=described(model.record.days, model.fit.sample.response))
     return model, parameters
+
+
+def _with_defaults(value: Any) -> Any:
+    """Return a stored value with the later fields added. Each kind of record is known by a key that only it has."""
+    if isinstance(value, list):
+        return [_with_defaults(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    added = {name: item for key, fields in _ADDED_BY_KEY.items() if key in value for name, item in fields.items()}
+    return {name: _with_defaults(item) for name, item in value.items()} | added
 
 
 def described(days: Array | None, response: Array) -> Record:

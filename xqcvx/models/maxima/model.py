@@ -17,7 +17,7 @@ from xqcvx.inference.index_test import IndexTest, trend_test
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.predictive import predictive_level
 from xqcvx.inference.stability import CLEAR_P_VALUE, Inflation
-from xqcvx.models.base import ExtrapolatingFit
+from xqcvx.models.base import ExtrapolatingFit, Support
 from xqcvx.models.maxima import gev
 from xqcvx.models.maxima.fit import Estimate, refitted
 from xqcvx.models.maxima.likelihood import Likelihood, spans_of
@@ -180,9 +180,8 @@ class MaximaFit(ExtrapolatingFit):
         estimate = self.evaluate(points, target)
         return Linearised(estimate, estimate - centre, loadings, skew / std_error)
 
-    @property
-    def lower_limits_can_fall(self) -> bool:
-        return True
+    def unsteady_tail(self, support: Support) -> float:
+        return 0.8  # the index is so uncertain that any level's limits may turn
 
     def profile(self, points: Array, target: Target, critical: float) -> tuple[Array, Array]:
         """Each deviance is scaled by the plug-in variance over the likelihood's own, which allows for groups."""
