@@ -26,6 +26,13 @@ def by_l_moments(y: np.ndarray) -> float:
     return float(stats.genextreme.ppf(0.99, k, b0 - scale * (1 - special.gamma(1 + k)) / k, scale))
 
 
+def warned(X: np.ndarray | None, y: np.ndarray) -> tuple[MaximaSpline, str]:
+    """The default model, and the text of its warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = MaximaSpline(0.99).fit(X, y)
+    return model, " ".join(str(warning.message) for warning in caught)
+
+
 def short_records(n: int, seed: int) -> Rows:
     """With a trend the level is the last year's. The rivals are told that it is straight, and in the location alone."""
     x, rows = np.linspace(0, 1, n), []
@@ -37,13 +44,15 @@ def short_records(n: int, seed: int) -> Rows:
             )
             y, truth = trend * x + stats.genextreme.ppf(rng.random(n), -index), trend + unit
             X, last = (x, [1.0]) if trend else (None, None)
-            model = MaximaSpline(0.99).fit(X, y)
+            model, words = warned(X, y)
             plain = MaximaSpline(0.99, terms=linear(0) if trend else None, scale="constant", prior=False).fit(X, y)
             slope = np.polyfit(x, y, 1)[0] if trend else 0.0
             levels = {"default": model.predict(last)[0], "likelihood": plain.predict(last)[0]}
             levels["L-moments"] = by_l_moments(y - slope * (x - 1))
             row = {"n": n, "index": str(index), "trend": "yes" if trend else "no"}
             row |= {name: ((level - truth) / unit) ** 2 for name, level in levels.items()}
+            row["prior warning"] = "contradict the prior" in words
+            row["trend warning"] = "Kendall" in (warned(None, y)[1] if trend else words)
             rows.append(row | {m: covered(model.band(last, method=m), truth)[0] for m in ("plugin", "profile")})
     return rows
 
