@@ -59,3 +59,40 @@ def test_the_rule_for_iso_text():
     texts = ["1913-00-00", "1913-03-00T10:00", "1913-00", "2000-10-10 00:00-00:00", "0000-00-00", "text"]
     expected = ["1913-01-01", "1913-03-01T10:00", "1913-01", "2000-10-10 00:00-00:00", None, "text"]
     assert list(map(complete_iso_date, texts)) == expected
+
+
+@pytest.mark.parametrize(
+    ("header", "layout", "numbers", "parts"),
+    [
+        ("yr,mo", "{},{}", range(13), "yr,mo"),
+        ("yr,doy", "{},{}", range(365), "yr,doy"),
+        ("date", "{}-{:02}", range(12), None),
+        ("date", "{}-03-{:02}", range(32), None),
+    ],
+    ids=["annual totals", "days from zero", "months from zero", "monthly totals"],
+)
+def test_a_zero_in_a_regular_record_is_not_unknown(refusal, header, layout, numbers, parts):
+    rows = [layout.format(year, number) for year in range(1990, 1994) for number in numbers]
+    message = refusal("\n".join([header, *rows]), DATE, date=parts)
+    assert "zero in 4 rows (first on line 2)" in message and "Remove the totals" in message
+
+
+def test_many_stations_may_have_floods_on_the_first_of_the_month(read):
+    rows = [f"{year}-03-{day:02}" for year in range(1990, 1999) for day in [0, *[1] * (year % 3), 15]]
+    with pytest.warns(DataWarning, match="zero in 9 rows"):
+        assert len(read("\n".join(["date", *rows]), DATE).frame) == len(rows)
+
+
+@pytest.mark.parametrize(
+    ("real", "zero", "layout"),
+    [
+        ("1999-03-15", "1900-01-00", None),
+        ("15.03.1999", "00.01.1900", None),
+        ("3/15/1999 0:00", "1/0/1900 0:00", None),
+        ("15-Mar-99", "00-Jan-00", "%d-%b-%y"),
+    ],
+)
+def test_the_empty_date_of_a_spreadsheet_is_not_in_1900(read, refusal, real, zero, layout):
+    text = f"date,y\n{real},1\n{zero},2\n"
+    assert f"Line 3, column 'date': '{zero}' is how a spreadsheet" in refusal(text, DATE, date_format=layout)
+    assert read(text, DATE, date_format=layout, na=[zero]).dropped == {"missing date": 1}

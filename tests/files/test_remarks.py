@@ -96,3 +96,58 @@ def test_a_remark_after_the_last_cell(read, delimiter, remark, count):
 )
 def test_cells_that_have_moved_are_no_remark(refusal, text):
     assert refusal(text, Y).startswith("Line 4 has")
+
+
+@pytest.mark.parametrize("date", ["ca. 1850", "Winter 1947", "unknown year", "Marhc 2020"])
+def test_a_whole_row_whose_date_is_in_words_is_an_observation(read, refusal, date):
+    text = f"{TABLES['dates first']}\n{date},Avon,900\n\nSource: the river board\n"
+    assert read(text, Y).frame["y"].tolist() == [*VALUES, 900]
+    assert refusal(text, {"day": "date"}).startswith("Line 11")
+
+
+def test_statistics_below_an_empty_row_are_a_footer(read):
+    with pytest.warns(DataWarning, match="2 rows, starting 'Mean 5'"):
+        assert read(TABLES["dates first"] + "\nMean,,5\nMax,,8.5\n", Y).frame["y"].tolist() == VALUES
+
+
+def test_a_last_station_whose_values_are_in_a_column_that_starts_blank(read):
+    found = read("site,level,y\n" + "Avon,1,\n" * 250 + "Exe at Thorverton,,55\n" * 3, Y)
+    assert (found.frame["y"].tolist(), found.dropped) == ([55] * 3, {"missing y": 250})
+
+
+@pytest.mark.parametrize(
+    "row", ["Exe;2020-01-09;9.5", "Exe\t2020-01-09\tNA", "Exe 2020-01-09 9.5", '"Exe,2020-01-09,9.5"']
+)
+def test_a_row_with_another_delimiter_is_no_footer(refusal, row):
+    assert refusal(f"{TABLES['labels first']}\n{row}\n", Y).startswith("Line 11 has 1 cell")
+
+
+@pytest.mark.parametrize("words", ["over 500", "500 cubic metres"])
+def test_a_footer_that_may_be_a_value_in_words_warns(read, words):
+    with pytest.warns(DataWarning, match=words):
+        read(f"{TABLES['one column']}\n{words}\n", Y)
+
+
+@pytest.mark.parametrize("rest", ["E+03", "million", "K", "PM"])
+def test_the_rest_of_a_value_is_no_remark(refusal, rest):
+    assert refusal(f"{TABLES['spaces']}2020 9 1.5 {rest}\n", Y).startswith("Line 10 has 4 cells")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y site\n1 10.5 Avon\n2 20.5 Exe\n3 30.5 Wye\n4 40.5\n",
+        '"y" "site"\n"1" 10.5 \n"2" 20.5 "Exe"\n"3" 30.5 \n',
+        "y,site\n1,10.5,\n2,20.5,Exe\n3,30.5,\n",
+        "y,site\n4,10.5,Avon\n7,20.5,\n9,30.5,Wye\n",
+    ],
+)
+def test_a_label_after_row_names_is_no_remark(refusal, text):
+    # If it were one, the row numbers would be read as y.
+    assert "cells, but" in refusal(text, Y)
+
+
+@pytest.mark.parametrize("footer", ["Source: us", "Source: river board"])
+def test_a_footer_does_not_hide_row_names(read, footer):
+    text = f'"y" "site"\n"1" 10.5 "Avon"\n"2" 20.5 "Exe"\n"3" 30.5 "Wye"\n\n{footer}\n'
+    assert read(text, Y).frame["y"].tolist() == [10.5, 20.5, 30.5]

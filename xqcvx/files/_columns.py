@@ -11,7 +11,7 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from xqcvx.files import _dates, _numbers, _stamps, missing
+from xqcvx.files import _dates, _numbers, _stamps, _unknown_days, missing
 from xqcvx.files._header import fold, trim
 from xqcvx.files._table import CellError, Cells, Findings, Kind, ReadOptions, quoted
 from xqcvx.files._zones import Times
@@ -224,6 +224,7 @@ class ColumnReader:
         for place in (i for i, text in enumerate(texts) if text[:1] == "0"):
             present[place] &= not _dates.is_no_date(texts[place], self.options.date_format)
         written = [text for text, keep in zip(texts, present, strict=True) if keep]
+        _unknown_days.refuse_spreadsheet_zero(written)
         return _dates.parse_dates(written, self.name, self.options, self.findings).spread(present)
 
     def _numbers(self, distinct: np.ndarray, texts: list[str]) -> tuple[np.ndarray, str]:

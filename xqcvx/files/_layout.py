@@ -17,6 +17,7 @@ class Layout:
     """`titles` names the columns, and `below` holds the first rows of data.
 
     `skipped` has the cause for each line, among those first rows, that is neither header nor data.
+    `takes_remarks` is false where a word after a row's last cell could be a cell that has moved.
     """
 
     header: Record | None
@@ -26,6 +27,7 @@ class Layout:
     skipped: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    takes_remarks: bool = True
 
 
 def under_header(rows: Sequence[Record], position: int, codes: Collection[str], line_word: str) -> Layout:
@@ -59,6 +61,8 @@ def _row_width(header: Row, below: Sequence[Record]) -> int:
     widths = Counter(len(row) for _, row in below)
     usual = widths.most_common(1)[0][0] if widths else len(header)
     longer = [trim(row[-1]) for _, row in below if len(row) == len(header) + 1]
-    if widths[len(header)] and longer and all(map(is_remark, longer)):
+    # Longer rows that all start differently may have row names in front, and a label at their end.
+    starts = [trim(row[0]) for _, row in below if len(row) == len(header) + 1]
+    if widths[len(header)] and len(set(starts)) < len(starts) and all(map(is_remark, longer)):
         return len(header)
     return usual if len(column_names(header)) <= usual <= len(header) + 1 else len(header)

@@ -17,6 +17,10 @@ _FLAG = re.compile(
     r"T|M+|S|[*#]+|#[A-Z/0]+[!?]|(?i:tr\.?|trace|calm|vrb|n\.?[dr]\.?|n/d|bdl|<?lod|err(or)?|no ?data|miss|unknown)"
 )
 _REMARK_MARK = re.compile("[*#!\u2020\u2021]+")
+# After a number or a time, these change its value.
+_REST_OF_A_VALUE = re.compile(
+    r"[ED][-+]?\d+|[x\u00d7] ?10.*|K|[mb]n|(thousand|[mb]illion)s?\b.*|[ap]\.?m\.?", re.IGNORECASE
+)
 _MISTYPED = re.compile(r"[-+<>~=.,\u2212 ]*\d.*|[OoIl][\d.,/:-]*[.,/:-]\d.*")
 
 
@@ -46,6 +50,8 @@ def is_remark(text: str, codes: Collection[str] = ()) -> bool:
     """Whether text can open a remark, as Provisional, E and * can. A value, or a mark that stands for one, cannot."""
     if _REMARK_MARK.fullmatch(text):
         return True
+    if _REST_OF_A_VALUE.fullmatch(text):
+        return False
     is_word = sum(map(str.isalpha, text)) > 1 or text.isupper()
     return is_word and not (is_value(text) or is_missing(text, codes) or is_flag(text) or is_mistyped(text))
 

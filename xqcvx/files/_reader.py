@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xqcvx.exceptions import DataWarning
-from xqcvx.files import _date_parts
+from xqcvx.files import _date_parts, _unknown_days
 from xqcvx.files._archives import unpack
 from xqcvx.files._bytes import detect_format, load
 from xqcvx.files._columns import ColumnReader
@@ -76,8 +76,7 @@ def _convert(
     if not keep.any():
         raise ValueError(f"No row has a value in all of {', '.join(map(quoted, series))}. Use fewer columns.")
     for name, times in dates.items():
-        if times.assumed is not None:
-            _report_assumed(name, cells.lines[times.assumed & ~np.isnat(times.local) & keep], cells, findings)
+        _unknown_days.report(name, times, keep, cells, findings)
     if findings.dropped:
         causes = "; ".join(f"{' '.join(cause.split())}: {n:,}" for cause, n in findings.dropped.items())
         findings.notes.append(f"Dropped {findings.dropped.total():,} of {counted(rows_read, 'row')} ({causes}).")
@@ -95,20 +94,6 @@ def _convert(
         _line_word=cells.line_word,
         _marks=cells.marks,
     )
-
-
-def _report_assumed(name: str, lines: np.ndarray, cells: Cells, findings: Findings) -> None:
-    """Say what was assumed for the dates on these lines, whose month or day is zero."""
-    if lines.size:
-        message = (
-            f"In {quoted(name)}, the month or the day is zero in {counted(lines.size, 'row')} (first on "
-            f"{cells.line_word} {lines[0]}). An unknown month was read as January, and an unknown day as the first."
-        )
-        findings.notes.append(message)
-        findings.warnings.append(
-            f"{message} The year is right, but the season may not be. If such rows are totals and not observations, "
-            "or if the file counts from zero, correct the file."
-        )
 
 
 def _check_request(columns: Mapping[str, Kind]) -> None:

@@ -18,6 +18,11 @@ from xqcvx.files._table import Findings, counted, quoted
 _MOST_FOOTER_ROWS = 200
 _FOOTNOTE = re.compile(r"([^\w\s]+|[(\[]?\d\d?[)\]]|[^\W\d_]) ?[=:-]? ?[^\W\d_]{3,}\D*$")
 _WORD = re.compile(r"[^\W\d_]{2,}")
+_DIGIT = re.compile(r"\d")
+_STATISTIC = re.compile(
+    r"(grand )?(totals?|sums?|counts?|averages?|avg|means?|medians?|m(in|ax)(imum|ima)?|sd|std(ev)?)\b", re.IGNORECASE
+)
+_OTHER_DELIMITERS = (",", ";", "\t", "|", None)
 
 
 class Remarks:
@@ -38,7 +43,7 @@ class Remarks:
         """Return whether the row is whole and has only a remark after its last cell. Such rows are counted."""
         width = len(self.layout.titles)
         extra = list(filter(None, map(trim, row[width:])))
-        if not extra or not is_remark(extra[0], self.codes):
+        if not (extra and self.layout.takes_remarks and is_remark(extra[0], self.codes)):
             return False
         # Words there mean that the cells have moved, or that the remark is the rest of a label with a space in it.
         last_column = self.profile.seen[width - 1] if width <= len(self.profile.seen) else set()
@@ -91,12 +96,18 @@ class Remarks:
         """Return whether the row is words and no observation. `is_set_off` says that an empty row comes before it."""
         cells = column_names(row)
         first = cells[self.margin] if self.margin < len(cells) else ""
-        measured = [cell for position, cell in enumerate(cells) if cell and position in self.profile.numeric]
+        if self._is_joined_row(cells):
+            return False
+        # A column that is blank in the first rows may hold values further down.
+        measured = [cell for i, cell in enumerate(cells) if cell and (i in self.profile.numeric or is_value(cell))]
         words = [cell for cell in measured if self._is_words(cell)]
         has_few_values = not measured or 2 * len(words) > len(measured)
         is_apart = is_set_off or len(row) != self.layout.width
         is_sentence = len(" ".join(dict.fromkeys([first, *words])).split()) > 2
         if self.margin in self.profile.numeric:
+            # A whole row with its values is an observation even if its date is in words, as "Winter 1947" is.
+            if len(row) == self.layout.width and self._has_values(cells) and not _STATISTIC.match(first):
+                return False
             if is_apart:
                 # A footnote may open with a mark or a number, as in "* estimated" or "(1) estimated".
                 return self._is_words(first) or bool(_FOOTNOTE.match(" ".join(cells[self.margin :]).lstrip()))
@@ -107,6 +118,18 @@ class Remarks:
         if not self.profile.numeric or first in seen or any(trim(cell).startswith(first) for cell in above[:1]):
             return False
         return has_few_values and (is_apart or is_sentence)
+
+    def _has_values(self, cells: Sequence[str]) -> bool:
+        """Return whether the cells after the first hold a value, and no words where values belong."""
+        rest = list(enumerate(cells))[self.margin + 1 :]
+        has_words = any(self.profile.is_word(cell) for i, cell in rest if i in self.profile.numeric)
+        return not has_words and any(is_value(cell) for _, cell in rest)
+
+    def _is_joined_row(self, cells: Sequence[str]) -> bool:
+        """Return whether the cells are an observation that has another delimiter, or is quoted as a whole."""
+        splits = (" ".join(cells).split(delimiter) for delimiter in _OTHER_DELIMITERS)
+        found = (self.profile.numeric_cells(row) for row in splits if len(row) == len(self.layout.titles) > len(cells))
+        return any(any(map(is_value, values)) and not any(map(self.profile.is_word, values)) for values in found)
 
     def _is_words(self, cell: str) -> bool:
         """Return whether the cell is words, or a line of dashes or the like, and no value, even a mistyped one."""
@@ -123,7 +146,13 @@ class Remarks:
             f"The text from {self.line_word} {line} on ({counted(len(footer), 'row')}, starting "
             f"{quoted(' '.join(filter(None, column_names(row))))}) was skipped as a footer."
         )
-        if is_set_off and not any(is_value(cell) for _, row in footer for cell in row if trim(cell)):
+        if is_set_off and not any(self._may_hold_a_value(row) for _, row in footer):
             self.findings.notes.append(message)
         else:
             self.findings.warnings.append(f"{message} If it holds observations, write them like the rows above.")
+
+    def _may_hold_a_value(self, row: Row) -> bool:
+        """Return whether the row has a value, or is whole and has words such as "over 500" where a value belongs."""
+        cells = map(trim, self.profile.numeric_cells(row) if len(row) == self.layout.width else ())
+        has_number = any(map(_DIGIT.search, cells)) and not _FOOTNOTE.match(" ".join(column_names(row)).lstrip())
+        return has_number or any(is_value(cell) for cell in row if trim(cell))

@@ -28,8 +28,9 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
     """Move the names one column to the right if the rows start with row names, and say so."""
     if layout.header is None or not layout.below:
         return
-    (line, header), below = layout.header, layout.below
+    (line, header), below = layout.header, _above_any_footer(layout)
     names, rows = column_names(header), [row for _, row in below]
+    layout.takes_remarks = not _may_have_moved(layout.header, below, layout.width, quotes)
     if layout.width <= len(names) or not _start_with_distinct_cells(below):
         return
     firsts = [trim(row[0]) for row in rows]
@@ -53,6 +54,24 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
             f"The rows have a cell more than line {line} has names, and {quoted(names[0])} was read as column 1. "
             "If that column holds row names, add a name for it at the start of the header."
         )
+
+
+def _above_any_footer(layout: Layout) -> Sequence[Record]:
+    """Return the first rows of data, less any at their end that have another width or no value."""
+    is_whole = [len(row) >= layout.width and any(map(is_value, row)) for _, row in layout.below]
+    return layout.below[: len(is_whole) - is_whole[::-1].index(True)] if any(is_whole) else layout.below
+
+
+def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes: Quotes) -> bool:
+    """Return whether a word past the last name could be the last column's, moved there by row names."""
+    if not _start_with_distinct_cells(below):
+        return False
+    firsts = [trim(row[0]) for _, row in below]
+    if all(line in quotes for line, _ in [header, *below]) and all(map(str.isdecimal, firsts)):
+        return True
+    n_longer = sum(len(column_names(row)) > len(header[1]) for _, row in below)
+    is_counted = firsts == [str(number) for number in range(1, len(below) + 1)]
+    return width > len(header[1]) and (is_counted or 2 * n_longer > len(below))
 
 
 def _start_with_distinct_cells(below: Sequence[Record]) -> bool:
