@@ -1,5 +1,7 @@
 """Footers and remarks are set aside and counted, and a faulty observation is never taken for one."""
 
+import warnings
+
 import pytest
 
 from xqcvx.exceptions import DataWarning
@@ -21,6 +23,7 @@ FOOTERS = [
     "* estimated from levels\n1) gauge moved\n",
     "----------\nEnd of file\n\n",
     "Checked by us,,\n",
+    "```\n",
 ]
 
 
@@ -101,7 +104,8 @@ def test_cells_that_have_moved_are_no_remark(refusal, text):
 @pytest.mark.parametrize("date", ["ca. 1850", "Winter 1947", "unknown year", "Marhc 2020"])
 def test_a_whole_row_whose_date_is_in_words_is_an_observation(read, refusal, date):
     text = f"{TABLES['dates first']}\n{date},Avon,900\n\nSource: the river board\n"
-    assert read(text, Y).frame["y"].tolist() == [*VALUES, 900]
+    with pytest.warns(DataWarning, match="kept as data"):
+        assert read(text, Y).frame["y"].tolist() == [*VALUES, 900]
     assert refusal(text, {"day": "date"}).startswith("Line 11")
 
 
@@ -138,6 +142,7 @@ def test_the_rest_of_a_value_is_no_remark(refusal, rest):
     [
         "y site\n1 10.5 Avon\n2 20.5 Exe\n3 30.5 Wye\n4 40.5\n",
         '"y" "site"\n"1" 10.5 \n"2" 20.5 "Exe"\n"3" 30.5 \n',
+        "y,site\n1,10.5,Avon,\n2,20.5,Exe,\n3,30.5,Wye,\n",
         "y,site\n1,10.5,\n2,20.5,Exe\n3,30.5,\n",
         "y,site\n4,10.5,Avon\n7,20.5,\n9,30.5,Wye\n",
     ],
@@ -151,3 +156,19 @@ def test_a_label_after_row_names_is_no_remark(refusal, text):
 def test_a_footer_does_not_hide_row_names(read, footer):
     text = f'"y" "site"\n"1" 10.5 "Avon"\n"2" 20.5 "Exe"\n"3" 30.5 "Wye"\n\n{footer}\n'
     assert read(text, Y).frame["y"].tolist() == [10.5, 20.5, 30.5]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+@pytest.mark.parametrize("footer", ["End of file", "Saved in 2021"])
+def test_a_footer_does_not_join_row_names_to_their_values(read, delimiter, footer):
+    rows = "".join(f'"{i}"{delimiter}10{i}.5\n' for i in (1, 2, 3))
+    with warnings.catch_warnings(action="ignore"):
+        assert read(f'"y"\n{rows}\n{footer}\n', Y).frame["y"].tolist() == [101.5, 102.5, 103.5]
+
+
+@pytest.mark.parametrize(
+    ("above", "is_kept"), [("1,5\n2,6\n\n", False), ("1,5\n2,6\n", True), ("Avon,5\nExe,6\n\n", True)]
+)
+def test_a_citation_never_passes_for_an_observation_in_silence(read, above, is_kept):
+    with pytest.warns(DataWarning, match="Source: Smith.*footer"):
+        assert (2020 in read(f"x,y\n{above}Source: Smith, 2020\n", Y).frame["y"].tolist()) == is_kept

@@ -22,6 +22,8 @@ _DIGIT = re.compile(r"\d")
 _STATISTIC = re.compile(
     r"(grand )?(totals?|sums?|counts?|averages?|avg|means?|medians?|m(in|ax)(imum|ima)?|sd|std(ev)?)\b", re.IGNORECASE
 )
+_VAGUE_DATE = re.compile(r"([^\s:]+ ){0,2}[^\s:]*\d{4}\S*|(unknown|not known|undated|historic).*", re.IGNORECASE)
+_HEADING = re.compile(r"[^\W\d_][^\d:]+: ")
 _OTHER_DELIMITERS = (",", ";", "\t", "|", None)
 
 
@@ -60,6 +62,12 @@ class Remarks:
                 f"A remark follows the last cell in {counted(self.count, 'row')}, first {self.first}. The rows were "
                 "kept and the remarks ignored. If a remark marks a value as wrong, remove that row."
             )
+
+    def opens_like_a_footer(self, row: Row) -> bool:
+        """Return whether a row that was kept starts as "Source: Smith, 2020" does, with words that are out of place."""
+        first = trim(row[self.margin]) if self.margin < len(row) else ""
+        is_out_of_place = self.margin in self.profile.numeric and " " in first and self._is_words(first)
+        return is_out_of_place or bool(_HEADING.match(first))
 
     def without_footer(self, rows: Iterator[Record]) -> Iterator[Record]:
         """Return the rows, less those of a footer, which are counted."""
@@ -106,7 +114,8 @@ class Remarks:
         is_sentence = len(" ".join(dict.fromkeys([first, *words])).split()) > 2
         if self.margin in self.profile.numeric:
             # A whole row with its values is an observation even if its date is in words, as "Winter 1947" is.
-            if len(row) == self.layout.width and self._has_values(cells) and not _STATISTIC.match(first):
+            is_vague_date = _VAGUE_DATE.fullmatch(first) and not _STATISTIC.match(first)
+            if is_vague_date and len(row) >= self.layout.width and self._has_values(cells):
                 return False
             if is_apart:
                 # A footnote may open with a mark or a number, as in "* estimated" or "(1) estimated".
@@ -133,7 +142,7 @@ class Remarks:
 
     def _is_words(self, cell: str) -> bool:
         """Return whether the cell is words, or a line of dashes or the like, and no value, even a mistyped one."""
-        if len(cell) > 3 and not any(map(str.isalnum, cell)):
+        if (len(cell) > 3 or cell == "```") and not any(map(str.isalnum, cell)):
             return True
         if is_value(cell) or is_missing(cell, self.codes):
             return False

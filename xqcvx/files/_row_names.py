@@ -17,6 +17,7 @@ Quotes = Mapping[int, int]
 def is_written_by_r(header: Record, below: Sequence[Record], quotes: Quotes) -> bool:
     """Whether the rows are one cell longer than the header, and quoted as write.table does by default."""
     width = len(column_names(header[1])) + 1
+    below = _above_any_footer(below, width)
     return (
         header[0] in quotes
         and all(line in quotes and len(column_names(row)) <= width <= len(row) for line, row in below)
@@ -28,7 +29,7 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
     """Move the names one column to the right if the rows start with row names, and say so."""
     if layout.header is None or not layout.below:
         return
-    (line, header), below = layout.header, _above_any_footer(layout)
+    (line, header), below = layout.header, _above_any_footer(layout.below, layout.width)
     names, rows = column_names(header), [row for _, row in below]
     layout.takes_remarks = not _may_have_moved(layout.header, below, layout.width, quotes)
     if layout.width <= len(names) or not _start_with_distinct_cells(below):
@@ -56,10 +57,13 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
         )
 
 
-def _above_any_footer(layout: Layout) -> Sequence[Record]:
-    """Return the first rows of data, less any at their end that have another width or no value."""
-    is_whole = [len(row) >= layout.width and any(map(is_value, row)) for _, row in layout.below]
-    return layout.below[: len(is_whole) - is_whole[::-1].index(True)] if any(is_whole) else layout.below
+def _above_any_footer(below: Sequence[Record], width: int) -> Sequence[Record]:
+    """Return the rows, less any at their end that are short, or lack values where the first row has them."""
+    valued = [{i for i, cell in enumerate(row) if is_value(cell)} for _, row in below]
+    for end in range(len(below), 0, -1):
+        if len(below[end - 1][1]) >= width and 2 * len(valued[end - 1] & valued[0]) > len(valued[0]):
+            return below[:end]
+    return below
 
 
 def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes: Quotes) -> bool:
@@ -71,7 +75,7 @@ def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes:
         return True
     n_longer = sum(len(column_names(row)) > len(header[1]) for _, row in below)
     is_counted = firsts == [str(number) for number in range(1, len(below) + 1)]
-    return width > len(header[1]) and (is_counted or 2 * n_longer > len(below))
+    return 2 * n_longer > len(below) or (is_counted and width > len(header[1]))
 
 
 def _start_with_distinct_cells(below: Sequence[Record]) -> bool:

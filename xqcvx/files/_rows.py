@@ -15,7 +15,7 @@ from xqcvx.files._layout import Layout, repeats
 from xqcvx.files._profile import is_value
 from xqcvx.files._remarks import Remarks
 from xqcvx.files._request import Request
-from xqcvx.files._table import Cells, Findings, check_size, counted
+from xqcvx.files._table import Cells, Findings, check_size, counted, quoted
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
@@ -54,6 +54,11 @@ def collect(
         findings.warnings.append(
             f"The last row ({line_word} {lines[-1]}) looks like a total or an average, not an observation. "
             "If it is one, remove it from the file."
+        )
+    elif not is_commented(last) and remarks.opens_like_a_footer(last) and not remarks.opens_like_a_footer(previous):
+        findings.warnings.append(
+            f"The last row ({line_word} {lines[-1]}) starts with {quoted(last[screen.margin])}, unlike the row above "
+            "it. It was kept as data; if it is a footer, remove it from the file."
         )
     arrays = {name: np.array(cells, dtype=object) for name, cells in columns.items()}
     numbers = np.array(lines, dtype=np.int64)
