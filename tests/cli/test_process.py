@@ -139,3 +139,13 @@ def test_warnings_come_before_the_error(sites, capsys, more):
     assert main(COMMAND + more.split()) == 1
     first, *_, last = capsys.readouterr().err.splitlines()
     assert first.startswith("warning: Column 'y' has -999 in 2 rows") and last.startswith("xqcvx: error: ")
+
+
+@pytest.mark.parametrize("asked", [None, "1"])
+def test_workers_print_no_stack_on_a_crash_unless_the_user_asks(monkeypatch, asked):
+    monkeypatch.delenv("PYTHONFAULTHANDLER", raising=False)
+    if asked:
+        monkeypatch.setenv("PYTHONFAULTHANDLER", asked)
+    inherited = []
+    monkeypatch.setattr(fit, "run", lambda *_: inherited.append(os.environ["PYTHONFAULTHANDLER"]))
+    assert (main(COMMAND), inherited, os.environ.get("PYTHONFAULTHANDLER")) == (0, [asked or ""], asked)

@@ -3,8 +3,8 @@
 import os
 import signal
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from xqcvx._signals import Stopped, interruption_behind, stopping_on_signals
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str]) -> None:
     """Run a command and print its warnings. They are printed before an error too, as they often name its cause."""
     args = parse(argv)
-    with recorded_warnings() as warned:
+    with _without_crash_dumps(), recorded_warnings() as warned:
         try:
             import_module(f"xqcvx.cli.{args.command}").run(args, warned)
             if hasattr(sys.stdout, "flush"):
@@ -65,3 +65,19 @@ def _run(argv: Sequence[str]) -> None:
         finally:
             for warning in warned:
                 tell(f"warning: {warning}")
+
+
+@contextmanager
+def _without_crash_dumps() -> Iterator[None]:
+    """Keep joblib's workers from printing their stack if they crash, as the command reports the crash in one line.
+
+    They follow PYTHONFAULTHANDLER if it is set, so a user can still ask for the stack.
+    """
+    if "PYTHONFAULTHANDLER" in os.environ:
+        yield
+        return
+    os.environ["PYTHONFAULTHANDLER"] = ""
+    try:
+        yield
+    finally:
+        os.environ.pop("PYTHONFAULTHANDLER", None)
