@@ -172,3 +172,8 @@ def test_a_footer_does_not_join_row_names_to_their_values(read, delimiter, foote
 def test_a_citation_never_passes_for_an_observation_in_silence(read, above, is_kept):
     with pytest.warns(DataWarning, match="Source: Smith.*footer"):
         assert (2020 in read(f"x,y\n{above}Source: Smith, 2020\n", Y).frame["y"].tolist()) == is_kept
+
+
+def test_two_citations_that_are_kept_warn_too(read):
+    with pytest.warns(DataWarning, match="Updated: May.*kept as data"):
+        read("x,y\n1,5\n2,6\n3,7\nSource: Smith, 2020\nUpdated: May, 2021\n", Y)

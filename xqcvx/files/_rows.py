@@ -50,15 +50,16 @@ def collect(
         previous, last = last, row
     check_size(rows=len(lines))
     remarks.warn_of_remarks()
+    first = layout.below[0][1] if layout.below else ()
     if _has_total(last) and not _has_total(previous) and not is_commented(last):
         findings.warnings.append(
             f"The last row ({line_word} {lines[-1]}) looks like a total or an average, not an observation. "
             "If it is one, remove it from the file."
         )
-    elif not is_commented(last) and remarks.opens_like_a_footer(last) and not remarks.opens_like_a_footer(previous):
+    elif not is_commented(last) and remarks.opens_like_a_footer(last) and not remarks.opens_like_a_footer(first):
         findings.warnings.append(
-            f"The last row ({line_word} {lines[-1]}) starts with {quoted(last[screen.margin])}, unlike the row above "
-            "it. It was kept as data; if it is a footer, remove it from the file."
+            f"The last row ({line_word} {lines[-1]}) starts with {quoted(last[screen.margin])}, unlike the first. "
+            "It was kept as data; if it is a footer, remove it from the file."
         )
     arrays = {name: np.array(cells, dtype=object) for name, cells in columns.items()}
     numbers = np.array(lines, dtype=np.int64)
