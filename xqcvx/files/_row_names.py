@@ -17,6 +17,7 @@ Quotes = Mapping[int, int]
 def is_written_by_r(header: Record, below: Sequence[Record], quotes: Quotes) -> bool:
     """Whether the rows are one cell longer than the header, and quoted as write.table does by default."""
     width = len(column_names(header[1])) + 1
+    below = _above_any_footer(below, width)
     return (
         header[0] in quotes
         and all(line in quotes and len(column_names(row)) <= width <= len(row) for line, row in below)
@@ -28,8 +29,9 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
     """Move the names one column to the right if the rows start with row names, and say so."""
     if layout.header is None or not layout.below:
         return
-    (line, header), below = layout.header, layout.below
+    (line, header), below = layout.header, _above_any_footer(layout.below, layout.width)
     names, rows = column_names(header), [row for _, row in below]
+    layout.takes_remarks = not _may_have_moved(layout.header, below, layout.width, quotes)
     if layout.width <= len(names) or not _start_with_distinct_cells(below):
         return
     firsts = [trim(row[0]) for row in rows]
@@ -53,6 +55,27 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
             f"The rows have a cell more than line {line} has names, and {quoted(names[0])} was read as column 1. "
             "If that column holds row names, add a name for it at the start of the header."
         )
+
+
+def _above_any_footer(below: Sequence[Record], width: int) -> Sequence[Record]:
+    """Return the rows, less any at their end that are short, or lack values where the first row has them."""
+    valued = [{i for i, cell in enumerate(row) if is_value(cell)} for _, row in below]
+    for end in range(len(below), 0, -1):
+        if len(below[end - 1][1]) >= width and 2 * len(valued[end - 1] & valued[0]) > len(valued[0]):
+            return below[:end]
+    return below
+
+
+def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes: Quotes) -> bool:
+    """Return whether a word past the last name could be the last column's, moved there by row names."""
+    if not _start_with_distinct_cells(below):
+        return False
+    firsts = [trim(row[0]) for _, row in below]
+    if all(line in quotes for line, _ in [header, *below]) and all(map(str.isdecimal, firsts)):
+        return True
+    n_longer = sum(len(column_names(row)) > len(header[1]) for _, row in below)
+    is_counted = firsts == [str(number) for number in range(1, len(below) + 1)]
+    return 2 * n_longer > len(below) or (is_counted and width > len(header[1]))
 
 
 def _start_with_distinct_cells(below: Sequence[Record]) -> bool:
