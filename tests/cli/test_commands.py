@@ -161,7 +161,7 @@ def test_names_stay_text_and_the_report_repeats_the_run(frame, run):
         ("--x y", 1, "both --y and a covariate"),
         ("--cyclic site:year", 1, "date"),
         ("--return-period 100", 1, "--per-year"),
-        ("--return-period 100 --date month", 1, "repeat or are irregular"),
+        ("--return-period 100 --date month", 1, "the dates repeat"),
         ("--block 5000", 1, "one block"),
         ("--weights negative", 1, "Line 2, column 'negative'"),
         ("--lam -1", 1, "lam must be"),

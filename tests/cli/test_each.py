@@ -103,3 +103,8 @@ def test_a_failed_series_keeps_its_warnings(sites, capsys):
     assert re.search(f"<td><strong>Failed[^\n]*?{remark}.*?</td>", Path("xqcvx-fit/report.html").read_text())
     assert main([*COMMAND, "--block", "999"]) == 1
     assert re.search(f"No series could be fitted.*{remark}", capsys.readouterr().err)
+
+
+def test_folder_names_have_only_letters_that_the_file_system_can_be_given(monkeypatch):
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    assert folder_names(["Zürich", "Zörich"]) == {"Zörich": "Z_rich", "Zürich": "Z_rich~2"}

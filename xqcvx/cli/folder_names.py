@@ -1,6 +1,7 @@
 """Users' labels as the names of folders, on any system."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Sequence
 
@@ -22,6 +23,8 @@ def folder_names(labels: Sequence[str]) -> dict[str, str]:
 
 def _safe(label: str) -> str:
     letters = unicodedata.normalize("NFC", label)[:_MOST_CHARACTERS]
+    # Under an ASCII locale the file system cannot be given other letters.
+    letters = letters.encode(encoding := sys.getfilesystemencoding(), "replace").decode(encoding)
     name = "".join(c if c in " ._-" or unicodedata.category(c)[0] in "LMN" else "_" for c in letters)
     name = re.sub(r"^[ .-]|[ .]$", "_", name)
     return f"_{name}" if not name or _RESERVED.fullmatch(name) else name
