@@ -3,7 +3,6 @@
 Run it with `tests` in PYTHONPATH. The files are made once, from simulated data.
 """
 
-import hashlib
 import json
 import tempfile
 import warnings
@@ -13,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 from promises import questions
+from saved_cases import write_cases
 
 import xqcvx
 from xqcvx import MaximaSpline, QuantileSpline, TailSpline, WeissmanSpline, cyclic, linear, smooth, storage, surface
@@ -77,27 +77,12 @@ def refits(rng):
     return {name: (model, 4.0, True) for name, model in found.items()}
 
 
-def answered(ask):
-    """None for a question that the release refuses or fails on."""
-    try:
-        return np.asarray(ask(), float).ravel().tolist()
-    except (ValueError, xqcvx.exceptions.SolverError):
-        return None
-
-
 def main():
     if storage.FORMAT_VERSION != 3 or FOLDER.exists():
         raise SystemExit("The files exist, or this version no longer writes format 3. Keep them as they are.")
     warnings.simplefilter("ignore")
-    FOLDER.mkdir()
-    rng, released = np.random.default_rng(4), {}
-    for name, (model, value, data) in (records(rng) | maxima(rng) | refits(rng)).items():
-        model.save(path := FOLDER / f"{name}.xqcvx", data=data)
-        asked = questions.answers(xqcvx.load(path), questions.new_rows(), value)
-        answers = {question: found for question, ask in asked.items() if (found := answered(ask))}
-        digest = hashlib.sha256(path.read_bytes()).hexdigest()
-        released[f"{FOLDER.name}/{path.name}"] = {"sha256": digest, "value": value, "answers": answers}
-    (FOLDER / "answers.json").write_text(json.dumps(released) + "\n")
+    rng = np.random.default_rng(4)
+    write_cases(FOLDER, records(rng) | maxima(rng) | refits(rng))
     with tempfile.TemporaryDirectory() as folder:
         interface = questions.interface() | questions.command_line(folder)
     (FOLDER.parent / "interface_0.2.json").write_text(json.dumps(interface) + "\n")
