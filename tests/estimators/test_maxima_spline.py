@@ -318,3 +318,9 @@ def test_rows_that_are_not_one_a_year_are_reported_and_a_grid_is_not():
     for X in (grid, grid.assign(warming=np.sqrt(years).repeat(16)), grid.assign(year=years.repeat(16))):
         said = warnings_of(X, y, terms=sum(map(linear, X.columns[1:]), linear("lon")))
         assert "look like" not in said and "several rows" not in said
+
+
+def test_years_of_no_flow_are_reported():
+    y = np.random.default_rng(0).gamma(3, 10, 30)
+    with pytest.warns(DataWarning, match=r"20% of the rows have the least extreme value, 0.*TailSpline"):
+        MaximaSpline(0.99).fit(None, np.where(np.arange(30) % 5 == 0, 0.0, y))

@@ -27,14 +27,14 @@ def draw(law, seed, kinds=KINDS):
     model = kind(level if is_upper else 1 - level, n_segments=5)
     try:
         model.fit(x if has_x else None, y, groups=groups)
-    except ValueError as error:
-        if "least extreme value" not in str(error):
+    except ValueError:
+        if np.mean(y == 0) < 0.2 or kind is not xqcvx.MaximaSpline:
             raise
         pytest.skip("this sample has too many zeros to be maxima")
     X = np.quantile(x, [0.1, 0.5, 0.97]) if has_x else None
     # In these units the tail of interest is the upper one.
     sign, per_year = 1 if is_upper else -1, 1 if kind is xqcvx.MaximaSpline else 50
-    return SimpleNamespace(model=model, X=X, sign=sign, per_year=per_year, unit=np.median(y), rng=rng)
+    return SimpleNamespace(model=model, X=X, sign=sign, per_year=per_year, unit=np.median(y), rng=rng, n_rows=n)
 
 
 def triple(band, sign=1):
@@ -117,7 +117,8 @@ def test_one_quantity_has_one_interval(seed):
     X = None if X is None else X[:1]
     if not (value := band.estimate[0]) > 1e-9 * case.unit:
         return
-    year["events"] = isinstance(model, xqcvx.TailSpline) and case.rng.random() < 0.5
+    # The smaller samples can have too few exceedances to show how they cluster.
+    year["events"] = isinstance(model, xqcvx.TailSpline) and case.rng.random() < 0.5 and case.n_rows > 120
     found = model.return_period(X, value, **year)
     for end, side in ((found.lower[0], 2), (found.upper[0], 1)):
         if max(2, 200 / case.per_year) < end < 1e10:

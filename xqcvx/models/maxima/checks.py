@@ -7,6 +7,7 @@ import numpy as np
 from xqcvx._messages import TAIL_SPLINE, Message, Note
 from xqcvx.data.blocks import TAKE_MAXIMA
 from xqcvx.data.response import Response
+from xqcvx.data.sample import Sample
 from xqcvx.data.training import Training
 from xqcvx.exceptions import ApproximationWarning, DataWarning
 from xqcvx.inference import shapes
@@ -35,10 +36,7 @@ def refuse_unfit(training: Training) -> None:
             "y takes under 4 distinct values, too few for three parameters; check that it is the right column."
         )
     # Ties at the foot let the likelihood grow without limit, as the scale shrinks onto them.
-    if (ties := np.sum(sample.response == sample.response.min())) >= max(len(sample) / 4, LEAST_ROWS):
-        value = round(float(training.response.to_user(sample.response.min())), 9) + 0.0
-        cause = f"{ties / len(sample):.0%} of the rows have the least extreme value, {value:.10g}. "
-        cause += "If it is a code for a missing value, " + Message("drop those rows", f"pass --na={value:.10g}") + ". "
+    if cause := _ties_at_foot(sample, training.response, max(len(sample) / 4, LEAST_ROWS)):
         if training.record.source == "extracted":
             peaks = Message("fit TailSpline to the maxima, or to the peaks", "fit the --peaks")
             raise ValueError("These maxima cannot be fitted: " + cause + "If it is real, " + peaks + ".")
@@ -50,9 +48,23 @@ def refuse_unfit(training: Training) -> None:
     refuse_dominated(sample)
 
 
+def _ties_at_foot(sample: Sample, response: Response, least: float) -> str:
+    """Return two sentences on the rows that share the least extreme value, or nothing if they are under `least`."""
+    if (ties := np.sum(sample.response == sample.response.min())) < least:
+        return ""
+    value = round(float(response.to_user(sample.response.min())), 9) + 0.0
+    cause = f"{ties / len(sample):.0%} of the rows have the least extreme value, {value:.10g}. "
+    return (
+        cause + "If it is a code for a missing value, " + Message("drop those rows", f"pass --na={value:.10g}") + ". "
+    )
+
+
 def fit_notes(fit: MaximaFit, response: Response, tail: float) -> Iterator[Note]:
     """`tail` is the probability beyond the model's own level."""
     found, index = fit.estimate, fit.parameters(fit.sample.points)[2]
+    if cause := _ties_at_foot(fit.sample, response, max(len(fit.sample) / 7, 4)):
+        remedy = "If it is real, as in years with no flow, it distorts this distribution's tail; compare "
+        yield Note(DataWarning, cause + remedy + TAIL_SPLINE + ", which allows for ties.")
     if found.starts_agreeing < 2:
         yield Note(
             ApproximationWarning,

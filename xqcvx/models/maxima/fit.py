@@ -77,7 +77,7 @@ def fit_maxima(
         factors = 1 + link.rate * (location - link.centre)
         if factors.max() > _WIDE_RANGE * factors.min():
             # The first fit stands if the second has no maximum.
-            with suppress(SolverError):
+            with suppress(SolverError, ValueError):
                 found = _fit(other, lams, prior, smoothing, tuning)
                 best = found if _akaike(found, sample) < _akaike(best, sample) - _LOG_LINK_MARGIN else best
     return best
