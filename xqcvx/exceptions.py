@@ -62,7 +62,7 @@ class DependenceWarning(XqcvxWarning):
 
 
 class ApproximationWarning(XqcvxWarning):
-    """An iteration stopped short: IRLS over 0.1% above the minimum, or a likelihood's search before it converged."""
+    """An approximation fell short: IRLS is over 0.1% above the minimum, or a likelihood or bootstrap is unsound."""
 
 
 class SolverError(RuntimeError):

@@ -149,3 +149,13 @@ def test_a_gap_in_a_covariate_does_not_hide_the_record_flood(daily, route):
     assert data.y.tolist() == data.extremes.y.tolist() and len(data.y) + sum(data.dropped.values()) == len(frame)
     assert (data.dropped["missing flow"], data.dropped["missing soi"]) == (2, 1)
     assert route != "--annual-maxima" or 2000 not in data.dates.dt.year.tolist()
+
+
+def test_dated_events_are_told_why_they_get_no_level_and_minima_are_called_minima(daily, capsys):
+    daily.sample(300, random_state=0).rename_axis("date").to_csv("events.csv")
+    assert any(
+        "No return level" in line and "--peak-list" in line
+        for line in run(capsys, "events.csv", "--y", "flow")["warnings"]
+    )
+    assert main(["fit", "daily.csv", "--y", "flow", "--annual-maxima", "--quantile", "0.01"]) == 0
+    assert "the annual minimum passes it" in capsys.readouterr().out

@@ -1,5 +1,7 @@
 """MaximaSpline against published fits, SciPy's optimiser, and data whose truth is known."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from xqcvx import MaximaSpline, TailSpline, linear, load, smooth
-from xqcvx.exceptions import DataWarning, ExtrapolationWarning
+from xqcvx.exceptions import ApproximationWarning, DataWarning, ExtrapolationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::xqcvx.exceptions.XqcvxWarning")
 
@@ -324,3 +326,44 @@ def test_years_of_no_flow_are_reported():
     y = np.random.default_rng(0).gamma(3, 10, 30)
     with pytest.warns(DataWarning, match=r"20% of the rows have the least extreme value, 0.*TailSpline"):
         MaximaSpline(0.99).fit(None, np.where(np.arange(30) % 5 == 0, 0.0, y))
+
+
+def test_a_dry_rivers_period_of_no_flow_is_that_of_reaching_zero():
+    y = np.maximum(np.random.default_rng(0).weibull(1.5, 40) - 0.35, 0)
+    with pytest.warns(DataWarning, match="have the most extreme value, 0"):
+        model = MaximaSpline(0.01).fit(None, y)
+    location, scale, index = model.parameters(None).iloc[0]
+    chance = stats.genextreme.sf(0, -index, -location, scale)
+    assert model.return_period(None, 0).estimate[0] == pytest.approx(1 / chance, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_floods_follow_a_power_of_the_area_at_and_between_a_few_dozen_catchments(seed):
+    rng = np.random.default_rng(seed)
+    area, law = np.exp(rng.normal(5, 1.8, 25)).repeat(20), stats.genextreme(-0.1, 1, 0.3)
+    model, grid = MaximaSpline(0.99).fit(area, area**0.7 * law.rvs(500, rng)), np.geomspace(area.min(), area.max(), 9)
+    assert_allclose(model.predict(grid), grid**0.7 * law.ppf(0.99), rtol=0.3)
+
+
+@pytest.mark.parametrize("name", [None, "date", "Jahr"])
+def test_any_index_of_years_shows_several_rows_a_year(name):
+    y = pd.Series(np.random.default_rng(0).gumbel(size=120), pd.Index(np.arange(1980, 2020).repeat(3), name=name))
+    with pytest.warns(DataWarning, match="3 rows have the index 1980"):
+        MaximaSpline(0.99).fit(None, y)
+
+
+def test_maxima_of_five_years_each():
+    y = pd.Series(np.random.default_rng(0).gumbel(size=24), pd.date_range("1900", periods=24, freq="5YS"))
+    with pytest.warns(DataWarning, match=r"about 5 years apart.*per_year as 0\.2"):
+        MaximaSpline(0.99).fit(None, y)
+    with warnings.catch_warnings(action="error"):
+        model = MaximaSpline(0.95, per_year=0.2).fit(None, y)
+    assert_allclose(model.return_level(None, 100).estimate, model.predict(None))
+
+
+def test_a_bootstrap_that_cannot_reach_past_its_estimate_says_so():
+    # The prior lengthens the short tail of these minima, and the refits, whose prior is weaker, cannot follow it.
+    model = MaximaSpline(0.001, transform=None).fit(None, np.random.default_rng(0).weibull(1.5, 40))
+    with pytest.warns(ApproximationWarning, match="one limit is the estimate itself"):
+        band = model.band(None, method="bootstrap", n_boot=20)
+    assert band.lower == band.estimate

@@ -1,5 +1,8 @@
 """No covariate, periods of events, and the reverse questions."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +98,7 @@ def test_extracted_rows_bring_their_own_rate(tmp_path):
 
     second = xqcvx.fit_each(TailSpline(0.99), None, peaks.y, by=table["series"])[1]
     assert " in 5.47 years of record" in second.return_level(None, 100).rests_on
-    with pytest.raises(ValueError, match="per_year is needed, as y has 200 rows"):
+    with pytest.raises(ValueError, match="per_year is needed, as 200 rows were fitted"):
         TailSpline(0.99).fit(None, peaks.y[:200]).return_level(None, 100)
     with pytest.raises(ValueError, match="peaks of events, and not the maxima"):
         MaximaSpline(0.99).fit(None, peaks.y)
@@ -184,3 +187,63 @@ def test_a_band_continues_outside_the_range_where_only_some_points_use_the_lower
     model = TailSpline(0.99, terms=linear(0)).fit(x, rng.exponential(size=600) * (rng.random(600) < 0.2 + 0.75 * x))
     both, alone = (model.band(at, quantile=0.6, simultaneous=len(at) > 1) for at in ([1.2, 0.45], [1.2]))
     assert_allclose(both.std_error[0], alone.std_error[0], rtol=1e-5)
+
+
+def forty_years(scale=10.0):
+    days = pd.date_range("1980", "2019-12-31")
+    return pd.Series(np.random.default_rng(0).exponential(size=len(days)), days) * scale
+
+
+def test_peaks_of_no_weight_are_peaks_left_out():
+    peaks = xqcvx.independent_peaks(forty_years(), gap=3).y
+    rate = re.escape(f"{(peaks > 30).sum() / 40:.3g}"[:-1])
+    for model in (TailSpline(0.99).fit(None, peaks, peaks > 30), TailSpline(0.99).fit(None, peaks[peaks > 30])):
+        with pytest.raises(ValueError, match=f"per_year is needed.*a year has {rate}.*peaks in a year.$"):
+            model.return_level(None, 10)
+
+
+def test_minima_in_a_model_of_the_upper_tail_are_reported_unless_they_were_negated():
+    minima = xqcvx.annual_maxima(forty_years(), minima=True).y
+    with pytest.warns(DataWarning, match=r"extracted as minima.*below 0\.5"):
+        MaximaSpline(0.99).fit(None, minima).return_level(None, 10)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        MaximaSpline(0.01).fit(None, minima).return_level(None, 10)
+        MaximaSpline(0.99).fit(None, -minima).return_level(None, 10)
+    assert not any("extracted as" in str(warning.message) for warning in caught)
+
+
+def test_stations_that_are_read_at_different_hours_are_not_merged_without_a_word():
+    y = forty_years()[:4000]
+    later = y.sample(frac=1, random_state=0).set_axis(y.index + pd.Timedelta("1h"))
+    for extract in (xqcvx.annual_maxima, lambda y: xqcvx.independent_peaks(y, gap=3)):
+        with pytest.warns(DataWarning, match="taken as one series.*name them with by"):
+            extract(pd.concat([y, later]))
+    labelled = pd.concat({"a": y, "b": later.shift(11, "h")}, names=["station", "date"])
+    with pytest.raises(ValueError, match=r"index level 'station'.*365\.2.*730\.5"):
+        TailSpline(0.999).fit(None, labelled).return_level(None, 10)
+
+
+def test_a_short_season_of_extremes_is_reported_for_a_model_with_no_season():
+    day = forty_years().index.day_of_year.to_numpy()
+    with pytest.warns(DataWarning, match=r"extremes keep to about.*cyclic"):
+        TailSpline(0.999).fit(None, forty_years(1 + 4 * np.exp(-(((day - 135) / 15) ** 2)))).return_level(None, 10)
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        TailSpline(0.999).fit(None, forty_years(2 + np.cos(day / 58.1))).return_level(None, 10)
+
+
+def test_a_number_of_rows_a_year_that_the_dates_of_events_deny_is_reported():
+    peaks = xqcvx.independent_peaks(forty_years(), gap=3).table.set_index("date")["value"]
+    model = TailSpline(0.99).fit(None, pd.Series(peaks.to_numpy(), peaks.index))
+    with pytest.warns(DataWarning, match=r"per_year is 365.*fall in 4[01] years"):
+        model.return_level(None, 10, per_year=365)
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        model.return_level(None, 10, per_year=len(peaks) / 40)
+
+
+def test_gathered_levels_say_what_each_rests_on():
+    y = np.random.default_rng(0).gumbel(size=70)
+    fits = xqcvx.fit_each(MaximaSpline(0.99), None, y, by=np.repeat(["Avon", "Exe"], [30, 40]))
+    table = fits.table(lambda model: model.return_level(None, 100))
+    assert [words.split(" years")[0] for words in table.iloc[:, -1]] == [
+        f"1 maximum a year: {n} in {n}.0" for n in (30, 40)
+    ]

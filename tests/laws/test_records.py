@@ -72,8 +72,12 @@ def test_a_year_gives_its_maximum_if_complete_and_nothing_if_a_fifth_is_missing(
     rng = np.random.default_rng([3, seed])
     stations, start = draw_stations(rng, rng.integers(1, 4), gaps=HARMLESS_GAPS), rng.choice([1, 4, 10])
     (y, by), least = stacked(stations), rng.choice([0.85, 1.0]) if stations[0].gaps != "scattered" else 0.85
-    found = xqcvx.annual_maxima(y, by=by, year_start=start, least_share=least)
-    table = found.table.set_index(["series", "year"])["value"]
+    try:
+        found = xqcvx.annual_maxima(y, by=by, year_start=start, least_share=least)
+        table = found.table.set_index(["series", "year"])["value"]
+    except ValueError as error:
+        assert "No year has" in str(error)
+        table = pd.Series()
 
     def by_year(values):
         return values.groupby(values.index.year + ((values.index.month >= start) & (start > 1)))

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from xqcvx._messages import for_command_line
 from xqcvx._progress import working
 from xqcvx.cli import grids, messages, no_covariate, periods, report, results, terms
 from xqcvx.cli.data import Data
@@ -19,6 +20,7 @@ from xqcvx.data.record import Record
 from xqcvx.estimators.base import SplineEstimator, fitted_model
 from xqcvx.estimators.extrapolating import ExtrapolatingEstimator
 from xqcvx.estimators.loading import ESTIMATORS
+from xqcvx.exceptions import DataWarning, warn
 from xqcvx.files.output import write_csv
 from xqcvx.fitted.results import Summary
 
@@ -106,6 +108,9 @@ def _with_periods(args: Namespace, record: Record) -> Namespace:
     per_year, periods = rows_a_year(args, record), args.return_period
     is_record = args.method == "maxima" or args.takes_extremes or not (args.terms or args.method == "quantile")
     if is_record and not args.quantile[0] < 0.5 < args.quantile[-1]:
+        if not (periods or per_year or record.per_year) and record.days is not None:
+            cause = f"No return level is given, as {for_command_line(record.doubt)}. "
+            warn(cause + "Give the rows in a year with --per-year, or --peak-list for a list of events.", DataWarning)
         periods = periods or [years for years in _USUAL_PERIODS if years * (per_year or record.per_year or 0) > 1]
     return Namespace(**vars(args) | {"per_year": per_year, "return_period": periods})
 

@@ -20,15 +20,15 @@ _MEANINGS = {
         "The period counts single observations: the T-year level is passed by one observation in T years on average. "
         "If exceedances come in runs, such as several days of one storm, separate events pass it less often than that."
     ),
-    "maxima": "The T-year level is passed by one block's maximum in T years on average.",
-    "peaks": "The T-year level is passed by one peak in T years on average.",
+    "maxima": "The T-year level is passed by one block's {extreme} in T years on average.",
+    "peaks": "The T-year level is passed by one {peak} in T years on average.",
 }
-_ANNUAL = "The T-year level is the T-year event: the annual maximum passes it once in T years on average."
+_ANNUAL = "The T-year level is the T-year event: the annual {extreme} passes it once in T years on average."
 _PERIODS = (
     "The mean time between exceedances of each value. An infinite limit means that the tail may stop short of it."
 )
 _EVENTS = (
-    "The T-year event is the level that the annual maximum passes once in T years, however many rows one event spans."
+    "The T-year event is the level that the annual {extreme} passes once in T years, however many rows one event spans."
 )
 
 
@@ -66,6 +66,11 @@ def _basis(band: Band) -> str:
     return f"This rests on {for_command_line(band.rests_on or '')}."
 
 
+def _for_its_tail(words: str, model: Model) -> str:
+    extreme, peak = ("minimum", "trough") if fitted_model(model).response.is_mirrored else ("maximum", "peak")
+    return words.format(extreme=extreme, peak=peak)
+
+
 def _overall_levels(model: Model, periods: list[float], args: Namespace, events: bool) -> Band:
     options: dict[str, Any] = {"per_year": args.per_year, "confidence": args.confidence, "events": events}
     if args.terms:
@@ -81,7 +86,8 @@ def return_sections(model: Model, parts: list[Slice], args: Namespace) -> list[S
     )
     band, intervals = _overall_levels(model, periods, args, False), _intervals(args, _method(args, True))
     overall, per_year = _table(band, "period_years", periods), args.per_year or record.per_year
-    meaning = [_basis(band), _ANNUAL if record.kind == "maxima" and per_year == 1 else _MEANINGS[record.kind]]
+    words = _ANNUAL if record.kind == "maxima" and per_year == 1 else _MEANINGS[record.kind]
+    meaning = [_basis(band), _for_its_tail(words, model)]
     heading = f"Return levels of {name}{' over all x' * bool(parts)}, with {intervals}"
     section = Section(
         "Return levels", meaning, table=overall, files={"return_levels.csv": overall}, caption=heading + ":"
@@ -112,7 +118,7 @@ def _event_section(model: Model, periods: list[float], args: Namespace) -> Secti
     except ValueError as error:
         text = ["The levels of events could not be given. " + for_command_line(error)]
         return Section("Events", text, printed=text)
-    table, text = _table(band, "period_years", periods), [_basis(band), _EVENTS]
+    table, text = _table(band, "period_years", periods), [_basis(band), _for_its_tail(_EVENTS, model)]
     heading = f"Events of {fitted_model(model).response.name}, with {_intervals(args, _method(args, True))}"
     printed, facts = [heading, *_level_lines(table), *text], {"event_levels": table.to_dict("records")}
     return Section("Events", text, None, table, {"event_levels.csv": table}, printed, facts, heading + ":")

@@ -9,8 +9,8 @@ from xqcvx._types import Array
 from xqcvx.cli.rows import take, without_missing
 from xqcvx.data.annual_maxima import annual_maxima
 from xqcvx.data.extremes import Extremes
+from xqcvx.data.marks import at_the_same_rate
 from xqcvx.data.peaks import independent_peaks, undated_peaks
-from xqcvx.data.record import mark, marked
 from xqcvx.exceptions import DataWarning, warn
 from xqcvx.files import Table
 
@@ -31,10 +31,7 @@ def extreme_rows(table: Table, args: Namespace, date: str | None) -> tuple[Table
     )
     lacking = _warn_of_lost(table, args, list(frame), "extremes")
     if lacking.any():
-        # Their loss does not change how often an extreme comes.
-        record, extremes = marked(extremes.y), replace(extremes, table=extremes.table[~lacking])
-        assert record is not None
-        mark(extremes.table, record)
+        extremes = replace(extremes, table=at_the_same_rate(extremes.table, ~lacking))
     return table, extremes
 
 

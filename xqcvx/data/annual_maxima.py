@@ -13,7 +13,8 @@ from xqcvx.data.calendar import YEAR, Calendar
 from xqcvx.data.checks import check_flag
 from xqcvx.data.clock import Clock
 from xqcvx.data.extremes import LOWER_TAIL_NOTE, SEASONAL_NOTE, Extremes
-from xqcvx.data.record import Record, mark
+from xqcvx.data.marks import mark
+from xqcvx.data.record import Record
 from xqcvx.data.seasons import Exposure
 from xqcvx.data.series import Series, SeriesSet
 from xqcvx.exceptions import DataWarning, warn
@@ -69,6 +70,7 @@ def annual_maxima(
     minima = check_flag(minima, "minima")
     every, what = SeriesSet.of(y, dates, by, minima), "minima" if minima else "maxima"
     every.check_repeats(least_share == 0, "set " + _LEAST_SHARE + " to 0")
+    every.check_hours()
     calendars = [series.calendar for series in every if series.calendar]
     longest = max(calendars, key=lambda calendar: len(calendar.days) / calendar.per_year, default=None)
     years = pd.concat([_years(series, year_start, longest) for series in every], ignore_index=True)
@@ -108,7 +110,7 @@ def annual_maxima(
     record = Record(
         "maxima", len(kept), 1.0, "extracted", f"counting the years that were kept{summed}", seasonal=seasonal
     )
-    mark(table, record, [(own.to_numpy(), len(own)) for _, own in kept.groupby("series")["value"]])
+    mark(table, record, minima, [(own.to_numpy(), len(own)) for _, own in kept.groupby("series")["value"]])
     notes += [SEASONAL_NOTE] * seasonal + [LOWER_TAIL_NOTE] * minima
     left_out = lost[[*labels, "year", "share", "value"]].reset_index(drop=True)
     return Extremes(table, left_out, 1.0, float(len(kept)), every.name, tuple(notes))

@@ -132,6 +132,12 @@ def _doubts_from_times(per_year: float, clues: Clues) -> Iterator[str]:
             "right only if they come from different places. If they are the largest few of each year, keep the "
             "largest alone. " + _SHORTER_BLOCKS + "."
         )
+    steps = np.diff(np.unique(years if clues.days is None else np.round(clues.days / YEAR, 1)))
+    if len(steps) >= 5 and (step := np.median(steps)) > 1.75 * max(1 / per_year, 1):
+        yield (
+            f"The rows are about {step:.2g} years apart, but each was taken as the extreme of {1 / per_year:.2g} "
+            "year(s). If each is the extreme of all the years between, give " + PER_YEAR + f" as {1 / step:.2g}."
+        )
     usual = np.quantile(np.bincount(_places([place, years], len(years))), 0.75)
     if usual < 0.8 * per_year and per_year > 1:
         yield PER_YEAR + f" is {per_year:g}, but most years have no more than {usual:.0f} row(s). Check that number."
@@ -148,8 +154,8 @@ def _crowding(place: Array, per_year: float, clues: Clues) -> str | None:
     if clues.days is not None:
         # Dates do not say in which month a year starts, so only the count over the whole record can be judged.
         days = clues.days[place == np.bincount(place).argmax()]
-        span = min(np.ptp(days) / YEAR + 1, 1.5 * len(np.unique(np.floor(days / YEAR))))
-        if len(days) > per_year * (span + 1):
+        span = min(np.ptp(days) / YEAR + 1, 1.5 * len(np.unique(np.floor(days / YEAR))) / min(per_year, 1))
+        if len(days) > per_year * (span + 1) + 2 * (per_year < 1):
             return f"{len(days):,} rows fall in {span:.0f} years"
     return None
 

@@ -12,38 +12,50 @@ from xqcvx.data.arrays import unmasked
 from xqcvx.data.blocks import YEAR_NAME, Clues, describe_maxima
 from xqcvx.data.columns import Table
 from xqcvx.data.dates import dates_of_index, local_days
-from xqcvx.data.record import Record, marked
+from xqcvx.data.marks import marked
+from xqcvx.data.record import Record
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Schema
 
-_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2500  # unnamed groups that are whole numbers in this range are years
+_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2500  # an index or groups of whole numbers in this range hold years
 
 
 @dataclass(frozen=True)
 class Timing:
     """What the arguments say besides their values: the mark of `extracted` rows, and the rows' `days` or `years`.
 
-    The days come from a pandas index. The years come from an index or from the groups, as `year_name` says.
+    The days come from a pandas index, whose other levels are `labels` that might tell stations apart. The years come
+    from an index or from the groups, as `year_name` says.
     """
 
     extracted: Record | None
     days: Array | None
     years: Array | None
     year_name: str
+    labels: dict[str, Array]
 
     @classmethod
-    def of(cls, X: Any, y: Any, groups: Any, used: Any) -> "Timing":
+    def of(cls, X: Any, y: Any, groups: Any, used: Any, lower_tail: bool) -> "Timing":
         indexes = [value.index for value in (y, X) if isinstance(value, pd.Series | pd.DataFrame)]
         days = next((found for index in indexes if (found := _days_of(index, used)) is not None), None)
         levels = [index.get_level_values(j) for index in indexes for j in range(index.nlevels)]
-        candidates = [(repr(level.name), level) for level in levels if YEAR_NAME.fullmatch(str(level.name))]
-        for name, values in candidates + [("the group", groups)] * (groups is not None):
-            years = (
-                pd.to_numeric(unmasked(values)[used], errors="coerce") if unmasked(values).dtype.kind != "M" else None
-            )
-            if years is not None and ((years >= _EARLIEST_YEAR) & (years <= _LATEST_YEAR) & (years % 1 == 0)).all():
-                return cls(marked(y), days, years.astype(float), name)
-        return cls(marked(y), days, None, "")
+        extracted, named = (
+            marked(y, used, lower_tail),
+            [level for level in levels if YEAR_NAME.fullmatch(str(level.name))],
+        )
+        labels = {
+            f"the index level {level.name!r}" if level.name else "the index": pd.factorize(level)[0][used]
+            for level in levels
+            if days is not None and dates_of_index(level) is None
+        }
+        candidates = [(repr(level.name), level) for level in named] + [("the group", groups)] * (groups is not None)
+        # A range is a slice of the default index, or else one row a year, which shows nothing.
+        numbers = [level for level in levels if level.dtype.kind in "iu" and not isinstance(level, pd.RangeIndex)]
+        candidates += [("the index", level) for level in numbers]
+        for name, values in candidates:
+            if (years := _years_of(unmasked(values)[used])) is not None:
+                return cls(extracted, days, years, name, labels)
+        return cls(extracted, days, None, "", labels)
 
     def describe(
         self, table: Table, used: Any, schema: Schema, sample: Sample, blocks_a_year: float | None
@@ -60,7 +72,7 @@ class Timing:
             if self.extracted:
                 return replace(self.extracted, days=days), []
             labels = {repr(name): sample.points[:, j] for name, (j, c) in covariates.items() if c.kind == "label"}
-            labels |= {} if sample.groups is None else {"the groups": sample.groups}
+            labels |= self.labels | ({} if sample.groups is None else {"the groups": sample.groups})
             return Record.of_observations(days, sample.response, labels, schema.has_covariates), []
 
         named = bool(dated) or (days is not None and not covariates)
@@ -73,6 +85,13 @@ class Timing:
             elif covariate.kind != "date":
                 columns[name] = sample.points[:, j]
         return describe_maxima(self.extracted, sample.response, blocks_a_year, replace(clues, columns=columns))
+
+
+def _years_of(values: Array) -> Array | None:
+    if values.dtype.kind == "M":
+        return None
+    years = pd.to_numeric(values, errors="coerce").astype(float)
+    return years if ((years >= _EARLIEST_YEAR) & (years <= _LATEST_YEAR) & (years % 1 == 0)).all() else None
 
 
 def _days_of(index: pd.Index, used: Any) -> Array | None:

@@ -99,7 +99,11 @@ def _of_steps(series: Series) -> _Inferred:
     if calendar.is_sparse:
         return _Inferred(years, source, gaps, _years_spanned(calendar.days) - years)
     if in_season := years_in_season(calendar, calendar.values):
-        years, source = in_season, "counting the time steps that have a value in the season of extremes"
+        uneven = (
+            f"the record has {years:.3g} years of rows, but {in_season:.3g} years of the season of extremes. That "
+            "length was used, which suits the highest peaks and misstates the rate of ordinary ones"
+        )
+        return _Inferred(in_season, source + " in the season of extremes", caution=uneven)
     return _Inferred(years, source, caution=f"{gaps}. {years:.4g} was used" * (calendar.share_filled < WELL_FILLED))
 
 

@@ -12,7 +12,8 @@ from xqcvx.data.checks import check_flag
 from xqcvx.data.durations import in_days
 from xqcvx.data.extremes import LOWER_TAIL_NOTE, SEASONAL_NOTE, Extremes
 from xqcvx.data.length import LIST_OF_PEAKS, Length, given_length, length_of
-from xqcvx.data.record import Record, mark
+from xqcvx.data.marks import mark
+from xqcvx.data.record import Record
 from xqcvx.data.series import Series, SeriesSet
 
 _DAY = 86_400_000  # in milliseconds
@@ -79,6 +80,8 @@ def independent_peaks(
         raise ValueError(f"threshold must be a finite value of y, not {threshold!r}.")
     every = SeriesSet.of(y, dates, by, minima)
     every.check_repeats(reach == 0 or years is not None, LIST_OF_PEAKS)
+    if reach:
+        every.check_hours()
     least = None if threshold is None else -threshold if minima else threshold
     peaks = [_peaks(series, reach, least) for series in every]
     table = pd.concat(peaks, ignore_index=True)[[*["series"] * every.has_labels, "date", "value", "row"]]
@@ -104,7 +107,7 @@ def _with_rate(
     table: pd.DataFrame, length: Length, name: str, taken: str, minima: bool, parts: list[tuple[Array, float]]
 ) -> Extremes:
     rate = len(table) / length.years
-    mark(table, Record("peaks", len(table), rate, "extracted", length.source, seasonal=length.seasonal), parts)
+    mark(table, Record("peaks", len(table), rate, "extracted", length.source, seasonal=length.seasonal), minima, parts)
     notes = [taken, f"The record has {length.years:.4g} years, {length.source}, which makes {rate:.4g} a year."]
     notes += [SEASONAL_NOTE] * length.seasonal + [LOWER_TAIL_NOTE] * minima
     return Extremes(table, pd.DataFrame(columns=["year", "share", "value"]), rate, length.years, name, tuple(notes))

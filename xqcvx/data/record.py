@@ -4,9 +4,7 @@ It is made when the rows come in: by `annual_maxima` and `independent_peaks` for
 other maxima, and by `Record.of_observations` for anything else.
 """
 
-import json
-import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -14,15 +12,15 @@ import numpy as np
 
 from xqcvx._messages import PER_YEAR, Message
 from xqcvx._types import Array
-from xqcvx.data.calendar import PER_YEAR_TOLERANCE, WELL_FILLED, Calendar, duration
+from xqcvx.data.calendar import PER_YEAR_TOLERANCE, WELL_FILLED, YEAR, Calendar, duration
 from xqcvx.data.checks import check_positive
-from xqcvx.data.seasons import years_in_season
+from xqcvx.data.seasons import months_of_extremes, years_in_season
 from xqcvx.exceptions import DataWarning, warn
 
 Kind = Literal["observations", "peaks", "maxima"]
 Source = Literal["given", "dates", "extracted", "assumed"]
 
-_NOUNS = {
+NOUNS = {
     "observations": ("observations", "observations"),
     "peaks": ("peaks", "troughs"),
     "maxima": ("maxima", "minima"),
@@ -34,7 +32,12 @@ _SINGULAR = {
     "maxima": "maximum",
     "minima": "minimum",
 }
-_ATTRIBUTE = "xqcvx"  # the key in a pandas object's attrs
+_SHORT_SEASON = 2.0  # months; the hottest days of a temperate year spread over more
+_ALLOW_FOR_SEASON = (
+    "Add the term "
+    + Message("cyclic('date', 'year')", "--cyclic date:year")
+    + ", or fit the peaks or the annual maxima."
+)
 _MOST_STATIONS = 11  # more labels than this, with a time of day each, are the hours themselves
 
 
@@ -86,11 +89,15 @@ class Record:
             caution = f"The number of observations in a year is in doubt: {_gaps_in_words(calendar)}, which was used. "
             caution += "Pass " + PER_YEAR + " to settle it."
         if not has_covariates and (years := years_in_season(calendar, heights)):
-            remedy = Message("cyclic('date', 'year')", "--cyclic date:year")
             flaw = (
                 f"The gaps follow the seasons: the record has {len(days) / calendar.per_year:.3g} years of rows, but "
                 f"{years:.3g} years of the season of extremes. A model with no covariate cannot allow for that, so its "
-                "periods are off by that ratio. Add the term " + remedy + ", or fit the peaks or the annual maxima."
+                "periods are off by that ratio. " + _ALLOW_FOR_SEASON
+            )
+        elif not has_covariates and (months := months_of_extremes(calendar, heights)) < _SHORT_SEASON:
+            flaw = (
+                f"The extremes keep to about {months / 12:.0%} of the recorded year. A model with no covariate mixes "
+                "them with the rest of the year, which can make its tail far too heavy. " + _ALLOW_FOR_SEASON
             )
         inferred = replace(blank, per_year=calendar.per_year, source="dates", detail="inferred from the dates")
         return replace(inferred, caution=caution, flaw=flaw, regular=True, seasonal=calendar.is_seasonal)
@@ -111,10 +118,9 @@ class Record:
             warn(self.flaw, DataWarning)
         if per_year is None:
             if self.per_year is None:
-                remedy = f". Give the number of {self.kind} in a year" + ", such as 365.25 for days" * (
-                    self.days is None
-                )
-                raise ValueError(PER_YEAR + " is needed, as " + self.doubt + remedy + ".")
+                example = ", such as 365.25 for days" * (self.days is None and self.kind == "observations")
+                remedy = f". Give the number of {self.kind} in a year{example}."
+                raise ValueError(PER_YEAR + " is needed, as " + self.doubt + remedy)
             if self.caution:
                 warn(self.caution, DataWarning)
             return self
@@ -123,7 +129,21 @@ class Record:
             return replace(self, caution="")
         if self.per_year is not None and abs(given / self.per_year - 1) > PER_YEAR_TOLERANCE:
             warn(PER_YEAR + f" is {given:g}, but " + self._disagreement, DataWarning)
+        if self.per_year is None and self.days is not None and Calendar(self.days).irregularity:
+            self._check_span(given)
         return replace(self, per_year=given, source="given", detail="as given by " + PER_YEAR, doubt="", caution="")
+
+    def _check_span(self, given: float) -> None:
+        """Irregular dates settle no number of rows a year, but they can deny one."""
+        assert self.days is not None
+        years = len(np.unique(np.floor(self.days / YEAR)))
+        if self.count / given < (years - 2) / 2:
+            warn(
+                PER_YEAR
+                + f" is {given:g}, which makes {self.count / given:.3g} years of record, but the dates fall in "
+                f"{years:,} years. If the rows are events, a year has about {self.count / years:.3g}.",
+                DataWarning,
+            )
 
     @property
     def _disagreement(self) -> str:
@@ -141,7 +161,7 @@ class Record:
     def statement(self, lower_tail: bool) -> str:
         """Return what a period in years rests on, such as "52.0 peaks a year: 1,560 in 30.0 years of record, ..."."""
         assert self.per_year is not None
-        noun, years = _NOUNS[self.kind][lower_tail], self.count / self.per_year
+        noun, years = NOUNS[self.kind][lower_tail], self.count / self.per_year
         rate = f"{self.per_year:g}" if self.kind == "maxima" else _decimal(self.per_year)
         head = f"{rate} {_SINGULAR[noun] if rate == '1' else noun} a year"
         season = ". Part of the year is never recorded, and the levels say nothing of it" * self.seasonal
@@ -197,35 +217,3 @@ def _second_reading(calendar: Calendar, labels: Mapping[str, Array]) -> str | No
             f"{calendar.per_year:.4g}"
         )
     return None
-
-
-def mark(table: Any, record: Record, parts: Iterable[tuple[Array, float]] = ()) -> None:
-    """Write on a pandas object that its rows are these extracted maxima or peaks, so that `fit` need not guess.
-
-    pandas hands the mark on to the object's columns, slices and multiples. `parts` has the values and the years of
-    each of several series, by which a fit to one of them finds its own rate. The mark is text, which copies and saves.
-    """
-    fields = {name: getattr(record, name) for name in ("kind", "count", "per_year", "detail", "seasonal")}
-    years = {_fingerprint(values): length for values, length in parts}
-    table.attrs[_ATTRIBUTE] = json.dumps({"rows": len(table), "record": fields, "parts": years})
-
-
-def marked(y: Any) -> Record | None:
-    """Return the record that y is marked with, or None.
-
-    The mark holds for all the rows, or for all of one series. Other rows may have been chosen or merged in any way.
-    """
-    if not isinstance(text := getattr(y, "attrs", {}).get(_ATTRIBUTE), str):
-        return None
-    content = json.loads(text)
-    record = Record(**content["record"], source="extracted")
-    if len(y) == content["rows"]:
-        return record
-    if years := content["parts"].get(_fingerprint(np.asarray(y, dtype=float))):
-        return replace(record, count=len(y), per_year=len(y) / years, detail="as extracted from this series")
-    doubt = f"y has {len(y):,} rows, where {content['rows']:,} peaks were extracted"
-    return replace(record, count=len(y), per_year=None, doubt=doubt) if record.kind == "peaks" else None
-
-
-def _fingerprint(values: Array) -> str:
-    return f"{len(values)} {zlib.crc32(np.sort(values, axis=None).tobytes())}"

@@ -72,15 +72,24 @@ def _chance_of_highest(highest: Array, is_known: Array, in_season: Array) -> Arr
     return risk / risk.sum()
 
 
+def _exposure_of(calendar: Calendar, heights: Array) -> Exposure:
+    """Return the exposure in years that start with the first row. Under three years show no season."""
+    exposure = Exposure.of(calendar, ((calendar.days - calendar.days.min()) // YEAR).astype(int), heights)
+    return exposure if len(calendar.days) >= 3 * calendar.per_year else exposure._replace(risk=None)
+
+
 def years_in_season(calendar: Calendar, heights: Array) -> float | None:
     """Return the years for which the season of extremes was recorded, if the other seasons have clearly more or fewer.
 
     Otherwise return None: the number of rows then gives the length of the record.
     """
-    if len(calendar.days) < 3 * calendar.per_year:
-        return None
-    exposure = Exposure.of(calendar, ((calendar.days - calendar.days.min()) // YEAR).astype(int), heights)
-    if exposure.risk is None:
+    if (exposure := _exposure_of(calendar, heights)).risk is None:
         return None
     years = float(exposure.filled.sum(axis=0) @ exposure.risk)
     return years if abs(years * calendar.per_year / len(calendar.days) - 1) > _UNEVEN else None
+
+
+def months_of_extremes(calendar: Calendar, heights: Array) -> float:
+    """Return the number of months that would hold the maxima if each held an equal share, scaled to a whole year."""
+    risk = _exposure_of(calendar, heights).risk
+    return 12.0 if risk is None else float(YEAR / calendar.season_length / np.sum(risk**2))

@@ -11,7 +11,7 @@ from xqcvx._messages import Message
 from xqcvx._runtime import cached_property
 from xqcvx._types import Array
 from xqcvx.data.arrays import as_numbers, refuse_missing, unmasked, warn_of_index_mismatch
-from xqcvx.data.calendar import MOST_REPEATS, Calendar
+from xqcvx.data.calendar import MOST_REPEATS, Calendar, duration
 from xqcvx.data.clock import Clock
 from xqcvx.data.dates import dates_of_index, local_days
 from xqcvx.exceptions import DataWarning, warn
@@ -127,6 +127,16 @@ class SeriesSet:
             remedy = "; if from several times of day, give those too; if they are events, " + how_to_say_so + "."
             raise ValueError(cause + remedy)
         warn(cause + ". They were taken as the events of one series.", DataWarning)
+
+    def check_hours(self) -> None:
+        """Warn if unlabelled rows could be several stations that are each read once a day, at different hours."""
+        calendar = self.members[0].calendar
+        if not self.has_labels and calendar and calendar.has_few_times_of_day:
+            warn(
+                f"Each day has a few rows, {duration(calendar.step)} apart. They were taken as one series. If they "
+                "come from several places, these extremes are those of all the places together; " + _NAME_PLACES + ".",
+                DataWarning,
+            )
 
     def check_seasons(self, calendars: list[Calendar]) -> bool:
         """Return whether any of the series' calendars leaves part of the year out, and warn if their seasons differ."""

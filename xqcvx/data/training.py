@@ -96,7 +96,7 @@ class Inputs:
         codes = None if groups is None else read_groups(groups, table.n_rows, used, notes)
         response = Response.of(str(getattr(y, "name", None) or "y"), values, weights, lower_tail)
         standard = response.to_standard(values), weights / response.mean_weight
-        return cls(table, used, *standard, codes, response, notes, Timing.of(X, y, groups, used))
+        return cls(table, used, *standard, codes, response, notes, Timing.of(X, y, groups, used, lower_tail))
 
     def training(
         self,

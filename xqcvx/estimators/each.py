@@ -75,7 +75,8 @@ class Fits(Mapping[Hashable, Any]):
         -------
         DataFrame
             The `series`, the `row` of its answer, the answer's own columns, the `warnings` of the fit and of the
-            answer, and any `failure` of either. A series with no answer, or an empty one, has one blank row.
+            answer, and any `failure` of either. For return levels and periods, `rests_on` comes last. A series with no
+            answer, or an empty one, has one blank row.
         """
         answers = dict(
             zip(self._attempts, (Attempt(pd.DataFrame({"rows": [n]}), None, ()) for n in self._sizes), strict=True)
@@ -95,13 +96,14 @@ class Fits(Mapping[Hashable, Any]):
             accounts += [(label, j, warnings, str(fit.failure or answer.failure or "")) for j in range(len(parts[-1]))]
         account = pd.DataFrame(accounts, columns=["series", "row", "warnings", "failure"])
         body = pd.concat(parts, ignore_index=True).rename(columns={name: f"its_{name}" for name in account})
-        return pd.concat([account[["series", "row"]], body, account[["warnings", "failure"]]], axis=1)
+        basis = [body.pop("rests_on")] if "rests_on" in body else []
+        return pd.concat([account[["series", "row"]], body, account[["warnings", "failure"]], *basis], axis=1)
 
 
 def _answer(ask: Callable[[Any], Any], model: Any) -> pd.DataFrame:
     answer = ask(model)
     if isinstance(answer, Band):
-        frame = answer.to_frame()
+        frame = answer.to_frame().assign(**{"rests_on": answer.rests_on} if answer.rests_on else {})
     elif isinstance(answer, Mapping):
         frame = pd.DataFrame([answer] if any(np.ndim(value) == 0 for value in answer.values()) else answer)
     elif isinstance(answer, pd.DataFrame | pd.Series):

@@ -167,6 +167,13 @@ def limits(
         draws = bootstrap_draws(fit, evaluate, options.n_boot, check_random_state(options.random_state), options.n_jobs)
         rule, walled = fit.tuning.percentile_rule, fit.n_constraints > 0
         found, lost = percentile_limits(evaluate(fit), draws, n_groups, confidence, simultaneous, rule, walled)
+    is_lopsided = ((found.lower == found.estimate) | (found.upper == found.estimate)) & (found.std_error > 1e-6)
+    if is_lopsided.mean() > 0.5 and not walled:
+        warn(
+            "Nearly all the bootstrap's refits lie on one side of the estimate, so one limit is the estimate itself, "
+            "and the band is too narrow on that side. No resample reaches beyond a short record; use " + PLUG_IN + ".",
+            ApproximationWarning,
+        )
     if lost.any():
         warn(
             f"At {np.mean(lost > 0):.0%} of x, up to {lost.max():.0%} of the bootstrap refits were not finite "

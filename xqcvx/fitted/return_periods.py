@@ -58,8 +58,9 @@ def _in_years(chances: Band, year: Year) -> Band:
     """Turn a band for one row's probability into one for the period."""
     if (chances.estimate == 0).any():
         warn(
-            "Some return periods are infinite: the value lies beyond the fitted end of a bounded tail. That means too "
-            "rare to estimate, and not impossible; see the lower limit.",
+            "Some return periods are infinite: the value lies at or beyond the fitted end of a bounded tail. That "
+            "means too rare to estimate, and not impossible. If y reaches that end, as a dry river's flow reaches "
+            "zero, ask about a value just short of it.",
             UndefinedResultWarning,
         )
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -39,7 +39,7 @@ def draw_return_levels(
     if levels.rests_on:
         notes.append(levels.rests_on.split(" of record")[0] + " of record.")
     style.log_x(ax)
-    style.legend(ax, loc="upper left" if values[0, -1] >= values[0, 0] else "lower left")
+    style.legend(ax, loc="upper left" if values[0, -1] >= values[0, 0] else "upper right")
     style.footnote(ax, [*notes, "The band is for the curve; the rarest observations scatter more widely."])
 
 

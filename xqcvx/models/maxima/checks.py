@@ -36,7 +36,7 @@ def refuse_unfit(training: Training) -> None:
             "y takes under 4 distinct values, too few for three parameters; check that it is the right column."
         )
     # Ties at the foot let the likelihood grow without limit, as the scale shrinks onto them.
-    if cause := _ties_at_foot(sample, training.response, max(len(sample) / 4, LEAST_ROWS)):
+    if cause := _ties(sample, training.response, "least", max(len(sample) / 4, LEAST_ROWS)):
         if training.record.source == "extracted":
             peaks = Message("fit TailSpline to the maxima, or to the peaks", "fit the --peaks")
             raise ValueError("These maxima cannot be fitted: " + cause + "If it is real, " + peaks + ".")
@@ -48,23 +48,24 @@ def refuse_unfit(training: Training) -> None:
     refuse_dominated(sample)
 
 
-def _ties_at_foot(sample: Sample, response: Response, least: float) -> str:
-    """Return two sentences on the rows that share the least extreme value, or nothing if they are under `least`."""
-    if (ties := np.sum(sample.response == sample.response.min())) < least:
+def _ties(sample: Sample, response: Response, end: str, fewest: float) -> str:
+    """Return two sentences on the rows that share the "least" or "most" extreme value, unless they are too few."""
+    standard = sample.response.min() if end == "least" else sample.response.max()
+    if (ties := np.sum(sample.response == standard)) < fewest:
         return ""
-    value = round(float(response.to_user(sample.response.min())), 9) + 0.0
-    cause = f"{ties / len(sample):.0%} of the rows have the least extreme value, {value:.10g}. "
-    return (
-        cause + "If it is a code for a missing value, " + Message("drop those rows", f"pass --na={value:.10g}") + ". "
-    )
+    value = round(float(response.to_user(standard)), 9) + 0.0
+    remedy = Message("drop those rows", f"pass --na={value:.10g}")
+    cause = f"{ties / len(sample):.0%} of the rows have the {end} extreme value, {value:.10g}. "
+    return cause + "If it is a code for a missing value, " + remedy + ". "
 
 
 def fit_notes(fit: MaximaFit, response: Response, tail: float) -> Iterator[Note]:
     """`tail` is the probability beyond the model's own level."""
     found, index = fit.estimate, fit.parameters(fit.sample.points)[2]
-    if cause := _ties_at_foot(fit.sample, response, max(len(fit.sample) / 7, 4)):
-        remedy = "If it is real, as in years with no flow, it distorts this distribution's tail; compare "
-        yield Note(DataWarning, cause + remedy + TAIL_SPLINE + ", which allows for ties.")
+    for end in ("least", "most"):
+        if cause := _ties(fit.sample, response, end, max(len(fit.sample) / 7, 4)):
+            remedy = "If it is real, as in years with no flow, it distorts this distribution's tail; compare "
+            yield Note(DataWarning, cause + remedy + TAIL_SPLINE + ", which allows for ties.")
     if found.starts_agreeing < 2:
         yield Note(
             ApproximationWarning,

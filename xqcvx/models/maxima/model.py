@@ -28,6 +28,7 @@ from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.tuning import SmoothingTuning
 
 _STEP = 1e-5
+_ON_LIMIT = 1e-7  # in standardised units
 _PARAMETERS = "location", "scale", "index"
 
 
@@ -61,6 +62,10 @@ class MaximaFit(ExtrapolatingFit):
     @property
     def point_mass(self) -> float:
         return -np.inf
+
+    def unrounded(self, values: Array) -> Array:
+        """All that lies beyond the far limit is put on it, so the question about that value is whether y reaches it."""
+        return np.where(np.abs(values - self.limits[1]) < _ON_LIMIT, self.limits[1] - _ON_LIMIT, values)
 
     @property
     def zero_of_product(self) -> float | None:

@@ -127,8 +127,8 @@ def learn(likelihood: Likelihood, theta: Array, penalties: list[Penalty], index_
         theta = likelihood.maximise(theta, precision, 0.01)[0]
         if np.median(likelihood.parameters(theta)[1]) < _COLLAPSED:
             raise ValueError(
-                "The fit leaves no scatter in y, so it has no distribution. Check y for many equal values, check that no "
-                "covariate is made from y, or use fewer terms."
+                "The fit leaves no scatter in y, so it has no distribution. Check y for many equal values, check that "
+                "no covariate is made from y, or use fewer terms."
             )
         information, scores = likelihood.information(theta), -sample.weights * likelihood.slopes(theta)[0]
         effects = [
