@@ -363,7 +363,7 @@ def test_maxima_of_five_years_each():
 
 def test_a_bootstrap_that_cannot_reach_past_its_estimate_says_so():
     # The prior lengthens the short tail of these minima, and the refits, whose prior is weaker, cannot follow it.
-    model = MaximaSpline(0.001, transform=None).fit(None, np.random.default_rng(0).weibull(1.5, 40))
+    model = MaximaSpline(0.001, transform=None).fit(None, stats.weibull_min.ppf(np.linspace(0.08, 0.99, 40), 1.5))
     with pytest.warns(ApproximationWarning, match="one limit is the estimate itself"):
         band = model.band(None, method="bootstrap", n_boot=20)
     assert band.lower == band.estimate

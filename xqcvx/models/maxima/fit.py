@@ -26,6 +26,9 @@ _SAME_MAXIMUM = 1e-5  # in the log-likelihood
 _FLAT = 1e6  # the spread of a prior that is as good as none
 _WIDE_RANGE = 2.0  # over a smaller range of locations a logarithm is nearly straight, and is not tried
 _LOG_LINK_MARGIN = 1.0  # in the log-likelihood; with less evidence the terms add
+# Over so wide a range of locations they multiply, unless adding is better by this much: a wiggly sum can fit the rows
+# as well as a straight product, and is worse between them. By simulated floods against a catchment's area.
+_VAST_RANGE, _SUM_MARGIN = 10.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def fit_maxima(
     smoothing: SmoothingTuning,
     tuning: MaximaTuning,
 ) -> Estimate:
-    """Fit with the first of the location's `links`, or with a logarithmic second if that is clearly the better.
+    """Fit with the first of the location's `links`, or with a logarithmic second if that is the better.
 
     `lams` are the location's, with NaN for each that is to be learnt.
     """
@@ -79,7 +82,8 @@ def fit_maxima(
             # The first fit stands if the second has no maximum.
             with suppress(SolverError, ValueError):
                 found = _fit(other, lams, prior, smoothing, tuning)
-                best = found if _akaike(found, sample) < _akaike(best, sample) - _LOG_LINK_MARGIN else best
+                margin = -_SUM_MARGIN if factors.max() > _VAST_RANGE * factors.min() else _LOG_LINK_MARGIN
+                best = found if _akaike(found, sample) < _akaike(best, sample) - margin else best
     return best
 
 
