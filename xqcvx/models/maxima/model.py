@@ -17,7 +17,7 @@ from xqcvx.inference.index_test import IndexTest, trend_test
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.predictive import predictive_level
 from xqcvx.inference.stability import CLEAR_P_VALUE, Inflation
-from xqcvx.models.base import ExtrapolatingFit
+from xqcvx.models.base import ExtrapolatingFit, Support
 from xqcvx.models.maxima import gev
 from xqcvx.models.maxima.fit import Estimate, refitted
 from xqcvx.models.maxima.likelihood import Likelihood, spans_of
@@ -28,6 +28,7 @@ from xqcvx.smoothing.quantile_curve import QuantileCurve
 from xqcvx.smoothing.tuning import SmoothingTuning
 
 _STEP = 1e-5
+_ON_LIMIT = 1e-7  # in standardised units
 _PARAMETERS = "location", "scale", "index"
 
 
@@ -61,6 +62,10 @@ class MaximaFit(ExtrapolatingFit):
     @property
     def point_mass(self) -> float:
         return -np.inf
+
+    def unrounded(self, values: Array) -> Array:
+        """All that lies beyond the far limit is put on it, so the question about that value is whether y reaches it."""
+        return np.where(np.abs(values - self.limits[1]) < _ON_LIMIT, self.limits[1] - _ON_LIMIT, values)
 
     @property
     def zero_of_product(self) -> float | None:
@@ -180,9 +185,8 @@ class MaximaFit(ExtrapolatingFit):
         estimate = self.evaluate(points, target)
         return Linearised(estimate, estimate - centre, loadings, skew / std_error)
 
-    @property
-    def lower_limits_can_fall(self) -> bool:
-        return True
+    def unsteady_tail(self, support: Support) -> float:
+        return 0.8  # the index is so uncertain that any level's limits may turn
 
     def profile(self, points: Array, target: Target, critical: float) -> tuple[Array, Array]:
         """Each deviance is scaled by the plug-in variance over the likelihood's own, which allows for groups."""
