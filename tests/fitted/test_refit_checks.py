@@ -252,6 +252,24 @@ def test_the_band_with_a_semidefinite_variable_is_that_of_the_same_cone_without_
     assert_allclose([first.lower / unit, first.upper / unit], [second.lower / unit, second.upper / unit], atol=2e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e12])
+def test_the_band_with_a_variable_of_unknown_size_is_that_without_it(data, unit):
+    stated, caps = fitted(data, unit).to_cvxpy(), cp.Variable(3)
+    curve = stated.curve(GRID)
+    ways = [curve <= cp.min(caps), cp.norm(caps) <= np.sqrt(3) * 5 * unit], [curve <= 5 * unit]
+    first, second = (stated.refit(rules).band(GRID[::6]) for rules in ways)
+    assert_allclose([first.lower / unit, first.upper / unit], [second.lower / unit, second.upper / unit], atol=5e-3)
+
+
+def test_a_floor_on_a_threshold_holds_beside_the_shape_of_its_quantile(heavy_data):
+    rising = smooth(0, shape="increasing")
+    model = TailSpline(0.999, terms=rising, knots=KNOTS, threshold=0.8, transform=None).fit(*heavy_data(800))
+    stated = model.to_cvxpy([name for name in model.certificates_ if name.startswith("threshold")][-1])
+    floor = 1.3 * model.predict_quantiles([3.0], [0.8]).item()
+    found = stated.refit([stated.curve([3.0]) >= floor]).predict_quantiles(np.append(3.0, GRID), [0.8])[:, 0]
+    assert found[0] >= floor * (1 - 1e-7) and np.diff(found[1:]).min() >= -1e-9
+
+
 def test_the_objective_holds_the_refits_value(data):
     stated = fitted(data, 1e6).to_cvxpy()
     objective = stated.objective

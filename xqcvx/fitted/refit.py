@@ -88,7 +88,8 @@ class Refit:
             for one, other, r, new in zip(first.slots, finest.slots, first.reach, is_new, strict=True)
         ]
         found, failures = [], []
-        for compiled in (first, *(other for other in (finest, coarsest) if other is not first)):
+        # Bands and later refits use the scaling that is kept, and the finest hides no constraint from them.
+        for compiled in {id(one): one for one in (finest, first, coarsest)}.values():
             try:
                 found.append(self._solve_from(compiled, sizes))
             except (SolverError, ValueError) as failure:
@@ -97,7 +98,7 @@ class Refit:
             raise failures[-1]
         totals = np.array([sum(self._objectives(one.x)) + one.compiled.amendment.penalty(one.x) for one in found])
         is_best = totals <= totals.min() + _SAME_OBJECTIVE * self._size(found[0].x)
-        # Bands and later refits use the same scaling, so among equals the first with a moderate x is kept.
+        # Among equals the first is kept, unless its x is far from order one.
         return min(compress(found, is_best), key=lambda one: max(np.abs(one.x).max(), HARMLESS))
 
     def _solve_from(self, compiled: Compiled, sizes: list[Array]) -> _Found:
@@ -187,7 +188,19 @@ class Refit:
             amendment = amendment.with_own("nonnegative", -rows, np.zeros(rows.shape[0]))
             solve = posed.solve_in_order or solve
             found = self._checked(_Found(found.compiled, found.sizes, *solve(amendment, self._n_jobs)))
-        return self._corrected(found, solve)
+        try:
+            return self._corrected(found, solve)
+        except ValueError as refusal:
+            if not (posed.shaped and amendment.named and len((shape := posed.shaped(amendment.named.points))[1])):
+                raise
+            # A shape that is imposed afterwards changes nothing if the curve has it already.
+            amendment = amendment.with_own("nonnegative", -shape[0], -shape[1])
+            try:
+                refuse_infeasible(amendment, self._own, self._start)
+                found = self._checked(_Found(found.compiled, found.sizes, *solve(amendment, self._n_jobs)))
+            except (SolverError, ValueError) as error:
+                raise refusal from error
+            return self._corrected(found, solve)
 
     def _corrected(self, found: _Found, solve: Solve) -> _Found:
         """Put the difference between the answers and the curve into the constraints, until the answers meet them."""

@@ -74,6 +74,7 @@ class Posed:
 
     A model may reorder curves that cross, and its answers are then not the curves. If so, `order` gives the matrix C
     for which C @ theta >= 0 keeps them in order at some points, and `solve_in_order` is the `solve` to use with it.
+    If it imposes a shape on its answers, `shaped` gives C and d for which C @ theta >= d gives the curve that shape.
 
     `notes` are what a fit of this kind warns of, and `level` is the new model's, if it differs. `elsewhere` is what
     refits added to the model's other problems, by name.
@@ -91,6 +92,7 @@ class Posed:
     level: float | None = None
     order: Callable[[Array], sparse.csr_array] | None = None
     solve_in_order: Solve | None = None
+    shaped: Callable[[Array], tuple[Array, Array]] | None = None
     elsewhere: Mapping[str, Amended] = field(default_factory=dict)
 
     def stated(self, theta: Array, points: Array) -> Array:

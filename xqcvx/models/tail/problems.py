@@ -17,7 +17,7 @@ from xqcvx.models.tail.continuous import Continuous, Half
 from xqcvx.models.tail.curves import TailCurves
 from xqcvx.models.tail.fit import fit_tail_above, with_pareto
 from xqcvx.models.tail.model import TailFit
-from xqcvx.models.tail.readings import curve_of, predicted, reading_of, stated
+from xqcvx.models.tail.readings import curve_of, predicted, reading_of, shape_rows, stated
 from xqcvx.models.tail.thresholds import beyond, excesses, threshold_problem
 from xqcvx.models.tail.weighting import weighted
 from xqcvx.problems.amendment import Amendment
@@ -77,6 +77,7 @@ def pose_curve(fit: TailFit, name: str, response: Response) -> Posed:
         reading_of(fit, name),
         order=above_median if name.startswith("threshold") else None,
         solve_in_order=partial(solve, leading=True),
+        shaped=partial(shape_rows, fit, name) if name.startswith("threshold") else None,
         elsewhere={other: amended for other, amended in fit.amended.items() if other != name},
     )
 

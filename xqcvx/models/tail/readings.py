@@ -4,11 +4,16 @@ import numpy as np
 from scipy.special import logit
 
 from xqcvx._types import Array
+from xqcvx.data.arrays import distinct_rows
 from xqcvx.inference.continuation import continued
 from xqcvx.inference.linearised import Target
+from xqcvx.inference.shapes import shaped_blocks
 from xqcvx.models.posed import Reading
 from xqcvx.models.tail.model import TailFit
 from xqcvx.smoothing.quantile_curve import Curve
+
+_DIFFERENCES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}  # order and sign
+_NODES, _MOST_LINES = 201, 100
 
 
 def curve_of(fit: TailFit, name: str) -> Curve:
@@ -43,6 +48,22 @@ def stated(fit: TailFit, name: str, points: Array) -> Array:
     """Return the v of the curve's `Reading` at the points, as its convex problem has it."""
     shift, factor = reading_of(fit, name).at(points)
     return shift + factor * curve_of(fit, name).at(fit.design.rows(points))
+
+
+def shape_rows(fit: TailFit, name: str, points: Array) -> tuple[Array, Array]:
+    """Return C and d for which C @ theta >= d gives a threshold the terms' shapes, along lines through the points."""
+    design, reading = curve_of(fit, name).design, reading_of(fit, name)
+    rows, bounds = [np.zeros((0, design.size))], [np.zeros(0)]
+    for j in shaped_blocks(fit.design):
+        (order, sign), along = _DIFFERENCES[str(fit.design.blocks[j].shape)], fit.design.margins_of(j)[0]
+        others = fit.design.clamp(points) * (np.arange(points.shape[1]) != along)
+        for setting in distinct_rows(others)[0][:_MOST_LINES]:
+            line = np.tile(setting, (_NODES, 1))
+            line[:, along] = np.linspace(0, 1, _NODES)
+            (shift, factor), unit = reading.at(line), sign * (_NODES / 10) ** order
+            rows.append(unit * np.diff(factor[:, None] * (design.rows(line) @ design.transform), order, axis=0))
+            bounds.append(-unit * np.diff(shift, order))
+    return np.vstack(rows), np.concatenate(bounds)
 
 
 def predicted(fit: TailFit, name: str, points: Array) -> Array:
