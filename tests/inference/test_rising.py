@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xqcvx.inference.rising import Ladder
+from xqcvx.inference.rising import RisingLimits
 
 TAILS = np.geomspace(0.5, 1e-9, 2000)
 SHAPES = {
@@ -19,7 +19,7 @@ def held(shape):
         return np.array([shape(-np.log(tails)) + 0 * rows, 9 - np.log(tails) + 0 * rows])
 
     rows = np.zeros(len(TAILS), dtype=int)
-    return plain(rows, TAILS), Ladder(plain, 1, 0.1).held(plain(rows, TAILS), rows, TAILS)
+    return plain(rows, TAILS), RisingLimits(plain, 1, 0.1).held(plain(rows, TAILS), rows, TAILS)
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -44,7 +44,7 @@ def test_each_rung_is_worked_out_once_for_each_answer():
         asked.extend((row, tail) for row in rows)
         return np.zeros((2, len(rows)))
 
-    ladder = Ladder(plain, 3, 0.5)
+    ladder = RisingLimits(plain, 3, 0.5)
     for rows, tails in (([0, 1], [0.1, 0.6]), ([0, 2], [0.05, 0.3])):
         ladder.held(np.zeros((2, 2)), np.array(rows), np.array(tails))
     assert sorted(asked) == sorted([*((0, 0.5**j) for j in range(1, 6)), (2, 0.5), (2, 0.25)])

@@ -13,8 +13,8 @@ _SKEWED = 0.08
 # The range over the interquartile range: 2 for the latitudes of Colorado's stations, 3.5 for the weights of diamonds.
 _LEAST_REACH = 3.0  # a covariate with less has no far values
 # A positive covariate that spans this ratio takes a plain logarithm, if its misfit times its number of values is under
-# the second figure. Over 99% of lognormal samples are.
-_DECADES, _BY_CHANCE = 100.0, 6.0
+# the second figure. Over 99% of lognormal samples are. More values than the third figure show their own shape.
+_DECADES, _BY_CHANCE, _MOST_BY_CHANCE = 100.0, 6.0, 500
 # Few values are warped if their median lies this far from the middle of their range, and their gaps' mean square falls
 # by this factor. By judgement: 1, 2, 4 stay as they are, and 1, 6, 48 do not.
 _LOPSIDED, _MORE_EVEN = 0.25, 1.4
@@ -110,7 +110,7 @@ def _best_compression(ordered: Array) -> tuple[float, float]:
     unchanged = float(ordered[0]), np.inf
     # Areas, durations and doses often act by a power law. A closer fit to a few values' own shape would bend that.
     logarithm, is_wide = (0.0, float(ordered[0]) / 20), 0 < _DECADES * ordered[0] < ordered[-1]
-    is_skewed = is_wide and len(distinct) > 2 and misfit(unchanged) > _SKEWED
+    is_skewed = is_wide and 2 < len(distinct) <= _MOST_BY_CHANCE and misfit(unchanged) > _SKEWED
     if is_skewed and misfit(logarithm) < min(_BY_CHANCE / len(distinct), misfit(unchanged)):
         return logarithm
     is_compact = np.ptp(quantiles) < _LEAST_REACH * np.ptp(np.quantile(quantiles, [0.25, 0.75]))

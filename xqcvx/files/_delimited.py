@@ -13,7 +13,7 @@ from itertools import chain, islice
 
 from xqcvx.files import _headerless, _row_names
 from xqcvx.files._bytes import HEAD_BYTES, to_utf8
-from xqcvx.files._header import SEARCHED_ROWS, Record, data_rows, find_header, holds_any
+from xqcvx.files._header import SEARCHED_ROWS, NumberedRow, data_rows, find_header, holds_any
 from xqcvx.files._layout import Layout, under_header
 from xqcvx.files._profile import is_value
 from xqcvx.files._request import Request
@@ -114,7 +114,7 @@ def _find_layout(text: bytes, request: Request, findings: Findings) -> tuple[str
 
 
 def _by_names(
-    splits: dict[str, list[Record]], request: Request, quotes: _row_names.Quotes
+    splits: dict[str, list[NumberedRow]], request: Request, quotes: _row_names.Quotes
 ) -> tuple[str, Layout] | None:
     best = None
     for delimiter, rows in splits.items():
@@ -136,7 +136,7 @@ def _by_names(
     return best and (best[1], under_header(best[2], best[3], request.codes, "line"))
 
 
-def _without_lone_marks(rows: Sequence[Record]) -> list[Record]:
+def _without_lone_marks(rows: Sequence[NumberedRow]) -> list[NumberedRow]:
     """In "# x y" over two columns, as numpy.savetxt writes it, the # is no column."""
     width = _headerless.last_rows(rows)[0]
     return [
@@ -144,7 +144,7 @@ def _without_lone_marks(rows: Sequence[Record]) -> list[Record]:
     ]
 
 
-def _regularity(rows: Sequence[Record], delimiter: str) -> tuple[bool, bool, float]:
+def _regularity(rows: Sequence[NumberedRow], delimiter: str) -> tuple[bool, bool, float]:
     """How well a delimiter splits the rows, where no name can show it. Commas and spaces also occur in values."""
     width, later = _headerless.last_rows(rows)
     filled = len(data_rows(rows))
@@ -165,9 +165,9 @@ def _first_lines(text: bytes, first: int) -> list[str]:
     return head
 
 
-def _first_records(head: list[str], delimiter: str, line: int) -> list[Record]:
+def _first_records(head: list[str], delimiter: str, line: int) -> list[NumberedRow]:
     """Split the first lines. One with an open quote, as a title may have, is passed over."""
-    rows: list[Record] = []
+    rows: list[NumberedRow] = []
     start, failure = 0, None
     while start < len(head):
         resume = start

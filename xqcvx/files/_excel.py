@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any
 
 from xqcvx.files import _headerless
-from xqcvx.files._header import SEARCHED_ROWS, Record, column_names, data_rows, find_header, fold, holds_any
+from xqcvx.files._header import SEARCHED_ROWS, NumberedRow, column_names, data_rows, find_header, fold, holds_any
 from xqcvx.files._layout import Layout, under_header
 from xqcvx.files._request import Request
 from xqcvx.files._rows import collect
@@ -81,7 +81,7 @@ def _read_book(book: Any, request: Request, findings: Findings) -> Cells:
     return cells
 
 
-def _find_layout(head: list[Record], request: Request) -> tuple[int, Layout] | None:
+def _find_layout(head: list[NumberedRow], request: Request) -> tuple[int, Layout] | None:
     """The number of requested names on a sheet, and its layout."""
     if not data_rows(head):
         return None
@@ -94,7 +94,7 @@ def _find_layout(head: list[Record], request: Request) -> tuple[int, Layout] | N
     return found and (found[0].names_found, under_header(rows, found[1], request.codes, "row"))
 
 
-def _padded(record: Record, width: int) -> Record:
+def _padded(record: NumberedRow, width: int) -> NumberedRow:
     return record[0], [*record[1], *[""] * (width - len(record[1]))][:width]
 
 
@@ -116,7 +116,7 @@ def _stored_rows(sheet: Any) -> Iterator[tuple[object, ...]]:
         yield from sheet.iter_rows(values_only=True)
 
 
-def _rows(sheet: Any) -> Iterator[Record]:
+def _rows(sheet: Any) -> Iterator[NumberedRow]:
     for number, row in enumerate(_stored_rows(sheet), start=1):
         check_size(rows=number - 1)
         yield number, [_plain(cell) for cell in row]

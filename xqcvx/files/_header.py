@@ -10,7 +10,7 @@ from typing import NamedTuple
 SEARCHED_ROWS = 200
 
 Row = Sequence[object]
-Record = tuple[int, Row]
+NumberedRow = tuple[int, Row]
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _NUMERIC = re.compile(r"[-+\u2212]?[\d.,]+")
@@ -48,14 +48,14 @@ def is_commented(row: Row) -> bool:
     return next(filter(None, map(trim, row)), "").startswith("#")
 
 
-def data_rows(rows: Sequence[Record]) -> list[Record]:
+def data_rows(rows: Sequence[NumberedRow]) -> list[NumberedRow]:
     """Leave out empty rows, and those that start with # unless all do."""
     filled = [record for record in rows if any(map(trim, record[1]))]
     return [record for record in filled if not is_commented(record[1])] or filled
 
 
 def find_header(
-    rows: Sequence[Record], wanted: Collection[str], header_line: int | None
+    rows: Sequence[NumberedRow], wanted: Collection[str], header_line: int | None
 ) -> tuple[Evidence, int] | None:
     """Return the evidence for the likeliest of the numbered `rows`, and its position among them."""
     keys = {fold(name) for name in wanted}
@@ -90,6 +90,6 @@ def uncommented(name: str) -> str:
     return name.removeprefix("#").strip()
 
 
-def holds_any(rows: Sequence[Record], names: Collection[str]) -> bool:
+def holds_any(rows: Sequence[NumberedRow], names: Collection[str]) -> bool:
     keys = set(map(fold, names))
     return any(fold(cell) in keys for _, row in rows for cell in row if isinstance(cell, str))

@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 from xqcvx.files import _units
-from xqcvx.files._header import Record, Row, column_names, data_rows, is_commented, trim
+from xqcvx.files._header import NumberedRow, Row, column_names, data_rows, is_commented, trim
 from xqcvx.files._layout import Layout, under_header
 from xqcvx.files._profile import Profile, is_mistyped, is_value
 from xqcvx.files._row_names import is_written_by_r
 
 
-def last_rows(rows: Sequence[Record]) -> tuple[int, list[Row]]:
+def last_rows(rows: Sequence[NumberedRow]) -> tuple[int, list[Row]]:
     """The table's width, and the rows that have it in the later half, which a preamble is least likely to reach."""
     filled = data_rows(rows)
     later = [row for _, row in reversed(filled[len(filled) // 2 :])]
@@ -20,7 +20,9 @@ def last_rows(rows: Sequence[Record]) -> tuple[int, list[Row]]:
     return width, [row for row in later if len(row) == width]
 
 
-def by_content(rows: Sequence[Record], codes: Collection[str], line_word: str, quotes: Mapping[int, int]) -> Layout:
+def by_content(
+    rows: Sequence[NumberedRow], codes: Collection[str], line_word: str, quotes: Mapping[int, int]
+) -> Layout:
     width, later = last_rows(rows)
     columns = Profile(later, codes)
 
@@ -75,7 +77,9 @@ def _is_names(row: Row, profile: Profile) -> bool:
     return sum(map(profile.is_word, cells)) >= max(1, sum(is_mistyped(trim(cell)) for cell in cells))
 
 
-def _without_header(rows: Sequence[Record], start: int, width: int, codes: Collection[str], line_word: str) -> Layout:
+def _without_header(
+    rows: Sequence[NumberedRow], start: int, width: int, codes: Collection[str], line_word: str
+) -> Layout:
     below = data_rows(rows[start:])
     layout = Layout(None, [""] * width, width, below, notes=["The file has no column names."])
     for line, row in rows[:start]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from xqcvx.files import _units
-from xqcvx.files._header import Record, Row, column_names, data_rows, trim, uncommented
+from xqcvx.files._header import NumberedRow, Row, column_names, data_rows, trim, uncommented
 from xqcvx.files._profile import is_remark
 from xqcvx.files._table import quoted
 
@@ -20,17 +20,17 @@ class Layout:
     `takes_remarks` is false where a word after a row's last cell could be a cell that has moved.
     """
 
-    header: Record | None
+    header: NumberedRow | None
     titles: Row
     width: int
-    below: list[Record]
+    below: list[NumberedRow]
     skipped: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     takes_remarks: bool = True
 
 
-def under_header(rows: Sequence[Record], position: int, codes: Collection[str], line_word: str) -> Layout:
+def under_header(rows: Sequence[NumberedRow], position: int, codes: Collection[str], line_word: str) -> Layout:
     line, header = rows[position]
     body = [record for record in rows[position + 1 :] if column_names(record[1])]
     while body and repeats(body[0][1], column_names(header)):
@@ -56,7 +56,7 @@ def repeats(row: Row, names: Sequence[str]) -> bool:
     return bool(cells and names) and cells[1:] == names[1:] and cells[0] in (names[0], uncommented(names[0]))
 
 
-def _row_width(header: Row, below: Sequence[Record]) -> int:
+def _row_width(header: Row, below: Sequence[NumberedRow]) -> int:
     """Allow a trailing delimiter on the header alone, or on all the rows alone. A remark is no column."""
     widths = Counter(len(row) for _, row in below)
     usual = widths.most_common(1)[0][0] if widths else len(header)

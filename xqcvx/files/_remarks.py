@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 
-from xqcvx.files._header import Record, Row, column_names, is_commented, trim
+from xqcvx.files._header import NumberedRow, Row, column_names, is_commented, trim
 from xqcvx.files._layout import Layout, repeats
 from xqcvx.files._profile import Profile, is_missing, is_remark, is_value
 from xqcvx.files._table import Findings, counted, quoted
@@ -69,12 +69,12 @@ class Remarks:
         is_out_of_place = self.margin in self.profile.numeric and " " in first and self._is_words(first)
         return is_out_of_place or bool(_HEADING.match(first))
 
-    def without_footer(self, rows: Iterator[Record]) -> Iterator[Record]:
+    def without_footer(self, rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
         """Return the rows, less those of a footer, which are counted."""
         return chain.from_iterable(self._batches(rows))
 
-    def _batches(self, rows: Iterator[Record]) -> Iterator[Iterable[Record]]:
-        held: list[Record] = []
+    def _batches(self, rows: Iterator[NumberedRow]) -> Iterator[Iterable[NumberedRow]]:
+        held: list[NumberedRow] = []
         while batch := list(islice(rows, _MOST_FOOTER_ROWS)):
             held += batch
             yield held[:-_MOST_FOOTER_ROWS]
@@ -85,7 +85,7 @@ class Remarks:
         if footer:
             self._report(footer, not column_names(held[held.index(footer[0]) - 1][1]))
 
-    def _footer(self, rows: Sequence[Record]) -> list[Record]:
+    def _footer(self, rows: Sequence[NumberedRow]) -> list[NumberedRow]:
         """Return the rows of words that end these rows, if an observation stands above them."""
         names = column_names(self.layout.titles)
         # Empty rows, comments and repeats of the header have counts of their own.
@@ -148,7 +148,7 @@ class Remarks:
             return False
         return len(_WORD.findall(cell)) >= (1 if self.profile.is_word(cell) else 2)
 
-    def _report(self, footer: Sequence[Record], is_set_off: bool) -> None:
+    def _report(self, footer: Sequence[NumberedRow], is_set_off: bool) -> None:
         self.findings.dropped["footer"] += len(footer)
         line, row = footer[0]
         message = (

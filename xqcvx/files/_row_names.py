@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from xqcvx.files._header import Record, column_names, trim
+from xqcvx.files._header import NumberedRow, column_names, trim
 from xqcvx.files._layout import Layout
 from xqcvx.files._profile import is_clock, is_value
 from xqcvx.files._table import Findings, quoted
@@ -14,7 +14,7 @@ from xqcvx.files._table import Findings, quoted
 Quotes = Mapping[int, int]
 
 
-def is_written_by_r(header: Record, below: Sequence[Record], quotes: Quotes) -> bool:
+def is_written_by_r(header: NumberedRow, below: Sequence[NumberedRow], quotes: Quotes) -> bool:
     """Whether the rows are one cell longer than the header, and quoted as write.table does by default."""
     width = len(column_names(header[1])) + 1
     below = _above_any_footer(below, width)
@@ -57,7 +57,7 @@ def align(layout: Layout, delimiter: str, quotes: Quotes, findings: Findings) ->
         )
 
 
-def _above_any_footer(below: Sequence[Record], width: int) -> Sequence[Record]:
+def _above_any_footer(below: Sequence[NumberedRow], width: int) -> Sequence[NumberedRow]:
     """Return the rows, less any at their end that are short, or lack values where the first row has them."""
     valued = [{i for i, cell in enumerate(row) if is_value(cell)} for _, row in below]
     for end in range(len(below), 0, -1):
@@ -66,7 +66,7 @@ def _above_any_footer(below: Sequence[Record], width: int) -> Sequence[Record]:
     return below
 
 
-def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes: Quotes) -> bool:
+def _may_have_moved(header: NumberedRow, below: Sequence[NumberedRow], width: int, quotes: Quotes) -> bool:
     """Return whether a word past the last name could be the last column's, moved there by row names."""
     if not _start_with_distinct_cells(below):
         return False
@@ -78,12 +78,12 @@ def _may_have_moved(header: Record, below: Sequence[Record], width: int, quotes:
     return 2 * n_longer > len(below) or (is_counted and width > len(header[1]))
 
 
-def _start_with_distinct_cells(below: Sequence[Record]) -> bool:
+def _start_with_distinct_cells(below: Sequence[NumberedRow]) -> bool:
     firsts = {trim(row[0]) for _, row in below}
     return len(firsts) == len(below) > 0 and "" not in firsts
 
 
-def _may_be_names(below: Sequence[Record], delimiter: str) -> bool:
+def _may_be_names(below: Sequence[NumberedRow], delimiter: str) -> bool:
     """Rule out the other causes of an extra cell: a measurement without a name, or a cell split in two."""
     rows = [[trim(cell) for cell in row] for _, row in below]
     firsts = [row[0] for row in rows]

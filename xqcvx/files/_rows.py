@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from xqcvx.files._comments import MarkedRow, commented_out, stands_for_a_value
-from xqcvx.files._header import Record, Row, column_names, is_commented, trim
+from xqcvx.files._header import NumberedRow, Row, column_names, is_commented, trim
 from xqcvx.files._layout import Layout, repeats
 from xqcvx.files._profile import is_value
 from xqcvx.files._remarks import Remarks
@@ -21,7 +21,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 def collect(
-    layout: Layout, rows: Iterable[Record], request: Request, findings: Findings, line_word: str, advice: str = ""
+    layout: Layout, rows: Iterable[NumberedRow], request: Request, findings: Findings, line_word: str, advice: str = ""
 ) -> Cells:
     """Every row of data must have the layout's width, and its cells past the titles must be blank or a remark."""
     selection = request.locate(layout.titles, _header_advice(layout, line_word) + advice)
@@ -85,7 +85,7 @@ class _Screen:
         filled = (i for row in [layout.titles, *self.neighbours] for i, cell in enumerate(row) if trim(cell))
         self.margin = 0 if trim(layout.titles[0]) else min(filled, default=0)
 
-    def past_the_top(self, rows: Iterator[Record]) -> Iterator[Record]:
+    def past_the_top(self, rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
         kept, end = [], max(self.layout.skipped, default=0)
         for line, row in rows:
             if cause := self.layout.skipped.get(line):

@@ -28,7 +28,7 @@ from xqcvx.inference.bands import (
 )
 from xqcvx.inference.clustering import Clusters
 from xqcvx.inference.linearised import Linearised, Target
-from xqcvx.inference.rising import Ladder
+from xqcvx.inference.rising import RisingLimits
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
 
@@ -82,15 +82,15 @@ class TailLimits:
     ) -> None:
         self._model, self._function, self._options, self._clusters = model, function, options, clusters
         self._rows, mildest = np.arange(count), model.fit.unsteady_tail(model.support)
-        self._ladder = Ladder(self._on_rung, count, mildest) if mildest else None
+        self._rising = RisingLimits(self._on_rung, count, mildest) if mildest else None
 
     def at(self, tails: Any, rows: Array | None = None) -> tuple[Limits, str]:
         """Return the standardised limits of all the answers, or of these rows, and the method that gave them."""
         rows = self._rows if rows is None else rows
         found, method = self._widened(rows, tails)
-        if self._ladder and method == "plugin":
+        if self._rising and method == "plugin":
             own = np.array([found.lower, found.upper])
-            lower, upper = self._ladder.held(own, rows, np.broadcast_to(tails, len(rows)))
+            lower, upper = self._rising.held(own, rows, np.broadcast_to(tails, len(rows)))
             found = found._replace(lower=np.minimum(lower, found.estimate), upper=np.maximum(upper, found.estimate))
         return found, method
 

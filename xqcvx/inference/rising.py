@@ -14,7 +14,7 @@ from xqcvx._types import Array
 _STEP = 2.0  # each rung of the ladder is so many times rarer than the last
 
 
-class Ladder:
+class RisingLimits:
     """The limits of `count` answers at tail probabilities from `mildest` on, worked out as far as they are needed.
 
     `plain_limits(rows, tail)` gives the lower and the upper limits of some answers, as the two rows of an array.

@@ -7,10 +7,10 @@ from scipy import sparse
 from xqcvx.models.posed import Amended
 from xqcvx.problems.amendment import Amendment, Cone, Named, Slot
 
-Record = dict[str, Any]
+Stored = dict[str, Any]
 
 
-def write_amended(amended: Amended) -> Record:
+def write_amended(amended: Amended) -> Stored:
     amendment, named = amended.amendment, amended.amendment.named
     return {
         "coefficients": amendment.size,
@@ -29,7 +29,7 @@ def write_amended(amended: Amended) -> Record:
     }
 
 
-def read_amended(record: Record) -> Amended:
+def read_amended(record: Stored) -> Amended:
     named = record["named_rows"]
     amendment = Amendment(
         record["coefficients"],
@@ -47,11 +47,11 @@ def read_amended(record: Record) -> Amended:
     return Amended(amendment, tuple(record["binding"]), record["solution"])
 
 
-def _write_matrix(matrix: sparse.csr_array) -> Record:
+def _write_matrix(matrix: sparse.csr_array) -> Stored:
     return {"shape": matrix.shape, "values": matrix.data, "columns": matrix.indices, "row_starts": matrix.indptr}
 
 
-def _read_matrix(record: Record) -> sparse.csr_array:
+def _read_matrix(record: Stored) -> sparse.csr_array:
     matrix = sparse.csr_array((record["values"], record["columns"], record["row_starts"]), shape=tuple(record["shape"]))
     matrix.check_format()
     return matrix

@@ -231,7 +231,7 @@ def _weissman_fit(old: Any) -> WeissmanFit:
     ladder = Ladder(tuple(rungs), base, centre, was.origin, was.normalise, was.rearrange)
     rule, constants = _rule(**vars(old.rule), solver=was.sample.solver), _ReleasedTuning(**TAIL_CONSTANTS)
     return WeissmanFit(
-        sample, rule, ladder, anchor, old.pooled, *ladder.pooled_index(sample), old.direct_above, constants
+        sample, rule, ladder, anchor, old.pooled, *ladder.pooled_index(sample), old.direct_above, constants, False
     )
 
 

@@ -20,6 +20,8 @@ _ADDED_BY_KEY: dict[str, dict[str, Any]] = {
     # A refit kept neither its solution, the user's variables nor the rows that it named, and no threshold led others.
     "binding": {"solution": None, "variables": [], "named_rows": None},
     "softness": {"leads": False},
+    # A WeissmanSpline whose bands had no skew stored zero as its largest skew.
+    "direct_above": {"skewed": True},
 }
 
 

@@ -12,9 +12,9 @@ from xqcvx.basis.bspline import SplineBasis
 from xqcvx.basis.design import Design
 from xqcvx.basis.margins import Cycle, Interval, Levels, Margin
 from xqcvx.basis.warp import Warp
-from xqcvx.data import record as in_time
 from xqcvx.data.clock import Clock
 from xqcvx.data.constant_regions import ConstantRegion, varying_rows
+from xqcvx.data.record import Record
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
 from xqcvx.data.schema import Covariate, Schema
@@ -36,11 +36,11 @@ from xqcvx.smoothing.tuning import Method, SmoothingTuning
 from xqcvx.storage.amendments import read_amended
 from xqcvx.storage.values import RECORD_FIELDS, decode
 
-Record = dict[str, Any]
+Stored = dict[str, Any]
 Whole = TypeVar("Whole", Certificate, SmoothingTuning, tail.TailTuning, MaximaTuning)
 
 
-def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], Record]:
+def read(encoded: Stored, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any], Stored]:
     document = decode(encoded, arrays)
     terms, data, summary = document["terms"], document["data"], document["summary"]
     blocks = tuple(term["term"].block(term["label"], tuple(map(_margin, term["margins"]))) for term in terms)
@@ -58,7 +58,7 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
         Response(*_pick(document["response"], "name", "location", "scale", "mean_weight")),
         _support(document["support"], margins),
         kinds[document["model"]["kind"]](document["model"]),
-        in_time.Record(**{name: document["record"][name] for name in RECORD_FIELDS}, days=data and data["days"]),
+        Record(**{name: document["record"][name] for name in RECORD_FIELDS}, days=data and data["days"]),
         tuple(document["warnings"]),
         document["formula"]["terms"],
         document["formula"]["searched"],
@@ -68,18 +68,18 @@ def read(encoded: Record, arrays: Mapping[str, Array]) -> tuple[FittedModel[Any]
     return model, document["parameters"]
 
 
-def _pick(record: Record, *names: str) -> list[Any]:
+def _pick(record: Stored, *names: str) -> list[Any]:
     return [record[name] for name in names]
 
 
-def _whole(kind: type[Whole], record: Record) -> Whole:
+def _whole(kind: type[Whole], record: Stored) -> Whole:
     """A default must not stand in for a value that the file lacks."""
-    values: Record = {field.name: record[field.name] for field in fields(kind)}
+    values: Stored = {field.name: record[field.name] for field in fields(kind)}
     values.update((name, tuple(value)) for name, value in record.items() if isinstance(value, list))
     return kind(**values)
 
 
-def _margin(record: Record) -> Margin:
+def _margin(record: Stored) -> Margin:
     if record["kind"] == "levels":
         return Levels(record["values"])
     is_cycle, warp = {"interval": False, "cycle": True}[record["kind"]], record["warp"]
@@ -89,12 +89,12 @@ def _margin(record: Record) -> Margin:
     return Interval(origin, span, basis, warp and Warp(*_pick(warp, "centre", "scale", "breaks", "units")))
 
 
-def _covariate(record: Record) -> Covariate:
+def _covariate(record: Stored) -> Covariate:
     clock = Clock(record["clock"]["zone"], tuple(record["clock"]["offsets"]), record["clock"]["steady"])
     return Covariate(record["name"], record["position"], record["kind"], tuple(record["labels"]), clock)
 
 
-def _support(record: Record, margins: list[Record]) -> Support:
+def _support(record: Stored, margins: list[Stored]) -> Support:
     return Support(
         record["rows"],
         record["effective_rows"],
@@ -106,20 +106,20 @@ def _support(record: Record, margins: list[Record]) -> Support:
     )
 
 
-def _rule(record: Record) -> Rule:
+def _rule(record: Stored) -> Rule:
     method = Method(record["solver"], _whole(SmoothingTuning, record["constants"]))
     return Rule(record["rule"], record["fixed_lams"], record["folds"], method)
 
 
-def _link(half: Record) -> tail.MedianLink:
+def _link(half: Stored) -> tail.MedianLink:
     return tail.MedianLink(*_pick(half["median_link"], "centre", "rate"))
 
 
-def _paths(record: Record) -> tuple[Path, ...]:
+def _paths(record: Stored) -> tuple[Path, ...]:
     return tuple(Path(*_pick(path, "penalty", "lams", "criterion", "df")) for path in record["search"])
 
 
-def _errors(record: Record | None) -> CurveErrors | None:
+def _errors(record: Stored | None) -> CurveErrors | None:
     return CurveErrors(*_pick(record, "bias", "factor", "mixing", "edf")) if record else None
 
 
@@ -127,20 +127,20 @@ class _Reader:
     def __init__(self, designs: list[Design], sample: Sample | None) -> None:
         self.designs, self.sample = designs, sample
 
-    def _curve(self, record: Record, link: str) -> tuple[Design, Array, Certificate]:
+    def _curve(self, record: Stored, link: str) -> tuple[Design, Array, Certificate]:
         if record["link"] != link:
             raise ValueError(f"a curve has the link {record['link']!r} in place of {link!r}")
         return self.designs[record["basis"]], record["coefficients"], _whole(Certificate, record["certificate"])
 
-    def _quantile_curve(self, record: Record) -> QuantileCurve:
+    def _quantile_curve(self, record: Stored) -> QuantileCurve:
         return QuantileCurve(
             *self._curve(record, "identity"), record["level"], record["lams"], record["criterion"], _paths(record)
         )
 
-    def _shrunk_curve(self, record: Record, link: str) -> ShrunkCurve:
+    def _shrunk_curve(self, record: Stored, link: str) -> ShrunkCurve:
         return ShrunkCurve(*self._curve(record, link), *_pick(record, "precision", "dispersion", "prior_variance"))
 
-    def quantile(self, record: Record) -> QuantileFit:
+    def quantile(self, record: Stored) -> QuantileFit:
         errors, simulated = _errors(record["errors"]), record["simulated_errors"]
         return QuantileFit(
             self.sample,
@@ -153,7 +153,7 @@ class _Reader:
             tuple(map(self._quantile_curve, record["stated"])),
         )
 
-    def weissman(self, record: Record) -> WeissmanFit:
+    def weissman(self, record: Stored) -> WeissmanFit:
         ladder = Ladder(
             tuple(map(self._quantile_curve, record["rungs"])),
             self._quantile_curve(record["base"]),
@@ -174,11 +174,12 @@ class _Reader:
             record["share_undefined"],
             record["direct_above"],
             _whole(tail.TailTuning, record["check_constants"]),
+            record["skewed"],
             record["direct"] and self.quantile(record["direct"]),
             PooledErrors(errors["bias"], errors["factor"]) if errors and record["pooled"] else _errors(errors),
         )
 
-    def tail_fit(self, record: Record) -> tail.TailFit:
+    def tail_fit(self, record: Stored) -> tail.TailFit:
         how = tail.TailMethod(
             _rule(record["smoothing"]),
             _link(record["above_median"]),
@@ -217,7 +218,7 @@ class _Reader:
             amended,
         )
 
-    def maxima(self, record: Record) -> MaximaFit:
+    def maxima(self, record: Stored) -> MaximaFit:
         location, scale, index = (self.designs[number] for number in record["bases"])
         estimate = Estimate(
             designs=(location, scale, index),
@@ -249,7 +250,7 @@ class _Reader:
             tuple(record["limits"]),
         )
 
-    def _half(self, record: Record, how: tail.TailMethod, sample: Sample | None) -> tail.Half:
+    def _half(self, record: Stored, how: tail.TailMethod, sample: Sample | None) -> tail.Half:
         curves = tail.TailCurves(
             self._quantile_curve(record["median"]),
             self._shrunk_curve(record["spread"], "half log"),
@@ -260,7 +261,7 @@ class _Reader:
         )
         return tail.Half(curves, how, sample, record["factor"])
 
-    def _threshold(self, record: Record) -> tail.Threshold:
+    def _threshold(self, record: Stored) -> tail.Threshold:
         return tail.Threshold(
             record["tail"],
             self._shrunk_curve(record["curve"], "identity"),
@@ -272,7 +273,7 @@ class _Reader:
             record["leads"],
         )
 
-    def _pareto(self, record: Record) -> tail.ParetoTail:
+    def _pareto(self, record: Stored) -> tail.ParetoTail:
         return tail.ParetoTail(
             self._shrunk_curve(record["scale"], "log"),
             self._shrunk_curve(record["index"], "soft floor"),

@@ -21,11 +21,11 @@ from xqcvx.smoothing.shrinkage import ShrunkCurve
 from xqcvx.storage.amendments import write_amended
 from xqcvx.storage.values import RECORD_FIELDS, Encoder
 
-Record = dict[str, Any]
+Stored = dict[str, Any]
 _ESTIMATORS = ("MaximaSpline", "QuantileSpline", "TailSpline", "WeissmanSpline")
 
 
-def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) -> tuple[Record, dict[str, bytes]]:
+def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) -> tuple[Stored, dict[str, bytes]]:
     if model.name not in _ESTIMATORS:
         raise ValueError(f"Only {', '.join(_ESTIMATORS)} can be saved, not {model.name}.")
     encoder, response, support = Encoder(), model.response, model.support
@@ -67,7 +67,7 @@ def write(model: FittedModel[Any], parameters: Mapping[str, Any], rows: bool) ->
     return head | encoder.encode(document), encoder.arrays
 
 
-def _term(model: FittedModel[Any], index: int) -> Record:
+def _term(model: FittedModel[Any], index: int) -> Stored:
     block, support = model.design.blocks[index], model.support
     margins = [
         _margin(model.design.margins[j])
@@ -77,7 +77,7 @@ def _term(model: FittedModel[Any], index: int) -> Record:
     return {"label": block.label, "term": block.term, "margins": margins}
 
 
-def _margin(margin: Margin) -> Record:
+def _margin(margin: Margin) -> Stored:
     if isinstance(margin, Levels):
         return {"kind": "levels", "values": margin.values}
     assert isinstance(margin, SplineMargin)
@@ -93,7 +93,7 @@ def _margin(margin: Margin) -> Record:
     }
 
 
-def _covariate(covariate: Covariate) -> Record:
+def _covariate(covariate: Covariate) -> Stored:
     clock = covariate.clock
     return {
         "name": covariate.name,
@@ -104,26 +104,26 @@ def _covariate(covariate: Covariate) -> Record:
     }
 
 
-def _rows(sample: Sample) -> Record:
+def _rows(sample: Sample) -> Stored:
     return {"points": sample.points, "response": sample.response, "weights": sample.weights, "groups": sample.groups}
 
 
-def _summary(model: FittedModel[Any]) -> Record:
+def _summary(model: FittedModel[Any]) -> Stored:
     summary = summarise(model)
     terms = summary.terms.to_dict("list")
     return {"title": summary.title, "facts": summary.facts, "terms": terms, "warnings": summary.warnings}
 
 
-def _rule(rule: Rule) -> Record:
+def _rule(rule: Rule) -> Stored:
     method = {"solver": rule.method.solver, "constants": asdict(rule.method.tuning)}
     return {"rule": rule.name, "fixed_lams": rule.lams, "folds": rule.n_folds, **method}
 
 
-def _paths(paths: Sequence[Path]) -> list[Record]:
+def _paths(paths: Sequence[Path]) -> list[Stored]:
     return [{"penalty": path.penalty, "lams": path.lams, "criterion": path.criterion, "df": path.df} for path in paths]
 
 
-def _errors(errors: CurveErrors) -> Record:
+def _errors(errors: CurveErrors) -> Stored:
     return {"bias": errors.bias, "factor": errors.response, "mixing": errors.mixing, "edf": errors.edf}
 
 
@@ -139,7 +139,7 @@ class _Writer:
         self.designs.append(design)
         return len(self.designs) - 1
 
-    def _curve(self, curve: Curve, link: str) -> Record:
+    def _curve(self, curve: Curve, link: str) -> Stored:
         # A Certificate's fields are public, so their names cannot change.
         certificate = asdict(curve.certificate)
         return {
@@ -149,15 +149,15 @@ class _Writer:
             "certificate": certificate,
         }
 
-    def _quantile_curve(self, curve: QuantileCurve) -> Record:
+    def _quantile_curve(self, curve: QuantileCurve) -> Stored:
         choice = {"level": curve.level, "lams": curve.lams, "criterion": curve.criterion, "search": _paths(curve.paths)}
         return self._curve(curve, "identity") | choice
 
-    def _shrunk_curve(self, curve: ShrunkCurve, link: str) -> Record:
+    def _shrunk_curve(self, curve: ShrunkCurve, link: str) -> Stored:
         prior = {"precision": curve.precision, "dispersion": curve.dispersion, "prior_variance": curve.prior_variance}
         return self._curve(curve, link) | prior
 
-    def quantile(self, fit: QuantileFit) -> Record:
+    def quantile(self, fit: QuantileFit) -> Stored:
         simulated = fit.simulated if self.has_plug_in_bands else None
         return {
             "kind": "quantile",
@@ -170,7 +170,7 @@ class _Writer:
             "stated": [self._quantile_curve(curve) for curve in fit.stated],
         }
 
-    def weissman(self, fit: WeissmanFit) -> Record:
+    def weissman(self, fit: WeissmanFit) -> Stored:
         ladder, errors = fit.ladder, fit.errors if self.has_plug_in_bands else None
         return {
             "kind": "weissman",
@@ -187,6 +187,7 @@ class _Writer:
             "pooled_index": fit.pooled_index,
             "share_undefined": fit.share_undefined,
             "direct_above": fit.direct_above,
+            "skewed": fit.skewed,
             "direct": fit.own_curve and self.quantile(fit.own_curve),
             "errors": {"bias": errors.bias, "factor": errors.loadings}
             if isinstance(errors, PooledErrors)
@@ -194,7 +195,7 @@ class _Writer:
             "check_constants": asdict(fit.check_tuning),
         }
 
-    def tail(self, fit: TailFit) -> Record:
+    def tail(self, fit: TailFit) -> Stored:
         how, floor, continuous = fit.how, fit.floor, fit.continuous
         return {
             "kind": "tail",
@@ -223,7 +224,7 @@ class _Writer:
             "below_median": self._half(continuous.lower),
         }
 
-    def maxima(self, fit: MaximaFit) -> Record:
+    def maxima(self, fit: MaximaFit) -> Stored:
         found, (location, index) = fit.estimate, fit.estimate.links
         return {
             "kind": "maxima",
@@ -250,7 +251,7 @@ class _Writer:
             "constants": asdict(fit.constants),
         }
 
-    def _half(self, half: Half) -> Record:
+    def _half(self, half: Half) -> Stored:
         curves = half.curves
         return {
             "median": self._quantile_curve(curves.median),
@@ -262,7 +263,7 @@ class _Writer:
             "factor": half.loadings if self.has_plug_in_bands else None,
         }
 
-    def _threshold(self, threshold: Threshold) -> Record:
+    def _threshold(self, threshold: Threshold) -> Stored:
         return {
             "tail": threshold.tail,
             "weight": threshold.weight,
@@ -274,7 +275,7 @@ class _Writer:
             "pareto": threshold.pareto and self._pareto(threshold.pareto),
         }
 
-    def _pareto(self, pareto: ParetoTail) -> Record:
+    def _pareto(self, pareto: ParetoTail) -> Stored:
         link = {"centre": pareto.link.centre, "knee": pareto.link.knee, "rate": pareto.link.rate}
         return {
             "scale": self._shrunk_curve(pareto.scale, "log"),

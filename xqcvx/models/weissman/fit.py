@@ -67,10 +67,9 @@ def fit_weissman(
     if options.xi_threshold is not None:
         direct_above = min(direct_above, options.xi_threshold / n * (1 - 1e-9))
     pooled = ladder.pooled_index(sample)
-    if sample.groups is None:
-        # With independent rows, Hill's upward bias on most tails outweighs the skew of its error.
-        rule = replace(rule, method=replace(rule.method, tuning=replace(rule.method.tuning, most_index_skew=0.0)))
-    fit = WeissmanFit(sample, rule, ladder, anchor, options.pooled, *pooled, float(direct_above), TailTuning())
+    # With independent rows, Hill's upward bias on most tails outweighs the skew of its error.
+    skewed = sample.groups is not None
+    fit = WeissmanFit(sample, rule, ladder, anchor, options.pooled, *pooled, float(direct_above), TailTuning(), skewed)
     return fit.ready_for(tail), list(_ladder_notes(fit))
 
 

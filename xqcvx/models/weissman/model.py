@@ -43,6 +43,7 @@ class WeissmanFit(ExtrapolatingFit):
     """`anchor` is the curve at which `rule` chose lambda, and `check_tuning` serves the Pareto fit of the checks.
 
     Tail probabilities above `direct_above` are fitted directly; `own_curve` is that fit if the model's level is one.
+    With `skewed`, the bands allow for an error that grows with the index.
     """
 
     rule: Rule
@@ -53,6 +54,7 @@ class WeissmanFit(ExtrapolatingFit):
     share_undefined: float
     direct_above: float
     check_tuning: TailTuning
+    skewed: bool
     own_curve: QuantileFit | None = None
     saved_errors: CurveErrors | PooledErrors | None = None
 
@@ -210,7 +212,7 @@ class WeissmanFit(ExtrapolatingFit):
 
     def _skew(self, share: Array | float, index: Array, loadings: Array) -> Array:
         """The curvature of an error that grows with the index, if a unit move in it moves the index by `share`."""
-        most = self.tuning.most_index_skew / np.maximum(np.linalg.norm(loadings, axis=1), 1e-12)
+        most = self.skewed * self.tuning.most_index_skew / np.maximum(np.linalg.norm(loadings, axis=1), 1e-12)
         return np.clip(share / np.maximum(index, 1e-6), 0.0, most)
 
     def resampled(self, counts: Array, rng: np.random.Generator) -> Self:
