@@ -11,10 +11,13 @@ from numpy.testing import assert_allclose
 
 from tests.fitted.test_refit import GRID, KNOTS, LAM, loss
 from tests.laws.test_refits import minimum
-from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth
+from xqcvx import QuantileSpline, TailSpline, WeissmanSpline, load, smooth, surface
 from xqcvx.exceptions import SolverError, XqcvxWarning
 from xqcvx.fitted import refit as steps
 from xqcvx.models.quantile import joint
+from xqcvx.problems.requests.request import Request
+from xqcvx.problems.requests.sizing import Extent
+from xqcvx.problems.requests.verification import Verification
 
 pytestmark = pytest.mark.usefixtures("quiet")
 UNITS, CAP = [1e-9, 1e12], 6.5
@@ -23,6 +26,10 @@ GRADED = np.logspace(-10, 10, len(GRID))
 
 def with_variable(shape, write, **attributes):
     return lambda c, u: write(c, u, cp.Variable(shape, **attributes))
+
+
+def heavy_at_3(weight):
+    return np.where(np.arange(len(GRID)) == 3, weight, 1.0)
 
 
 def cap(c):
@@ -92,6 +99,10 @@ SAME = {
         lambda c: ([cp.sum(c) <= 130], 0),
     ),
     "heavy l1": (lambda c, u: ([], 1e11 * cp.norm1(cp.diff(c, 2))), lambda c: ([cp.diff(c, 2) == 0], 0)),
+    "one heavy entry of a norm": (
+        lambda c, u: ([], cp.norm1(cp.multiply(heavy_at_3(1e12), c - 6 * u))),
+        lambda c: ([c[3] == 6], cp.norm1(c - 6)),
+    ),
     "heavy beside heavier": (
         lambda c, u: ([], 1e15 * cp.abs(c[0] - 5 * u) + 1e4 * cp.abs(c[-1] - 6 * u)),
         lambda c: ([c[0] == 5, c[-1] == 6], 0),
@@ -101,6 +112,17 @@ SAME = {
 
 def fitted(data, unit):
     return QuantileSpline(0.9, knots=KNOTS, lam=LAM / unit).fit(data[0], unit * data[1])
+
+
+def tamper(monkeypatch, change):
+    """Make every refit solve `change` of its amendment, as if the solver had lost those digits."""
+    compile_request = steps.compile_request
+
+    def tampered(*arguments):
+        compiled = compile_request(*arguments)
+        return compiled._replace(amendment=change(compiled.amendment), added=change(compiled.added))
+
+    monkeypatch.setattr(steps, "compile_request", tampered)
 
 
 @pytest.fixture(scope="module")
@@ -145,6 +167,54 @@ def test_a_variable_is_the_same_one_in_a_later_refit_of_a_saved_model(data, plai
     assert_allclose(refit.predict(GRID) / unit, curve, atol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("shift", "unit", "first"),
+    [(0, 1.0, lambda t: t <= 1e4), (0, 1e-6, lambda t: t >= 0), (1e5, 1.0, lambda t: cp.square(t - 1e5) <= 1e6)],
+)
+def test_a_variable_may_first_be_used_without_the_curve(data, plain, shift, unit, first):
+    model, top = QuantileSpline(0.9, knots=KNOTS, lam=LAM / unit).fit(data[0], shift + unit * data[1]), cp.Variable()
+    again = model.to_cvxpy().refit([first(top)]).to_cvxpy()
+    refit = again.refit([again.curve(GRID) <= top], 5 * (top - shift))
+    best, curve = plain(lambda c: ([], 5 * cp.max(c)))
+    assert_allclose(refit.certificate_.objective / unit, best, rtol=1e-6)
+    assert_allclose((refit.predict(GRID) - shift) / unit, curve, atol=2e-3)
+
+
+def test_a_variable_keeps_its_bound_and_its_penalty_when_it_is_sized_afresh(data, plain):
+    for bound in (4.0, 1e3):
+        top = cp.Variable()
+        again = fitted(data, 1.0).to_cvxpy().refit([top <= bound], cp.square(top - 2) + top).to_cvxpy()
+        best, _ = plain(lambda c, most=bound: ([c <= (t := cp.Variable()), t <= most], cp.square(t - 2) + t))
+        assert_allclose(again.refit([again.curve(GRID) <= top]).certificate_.objective, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e-7, 1e-3, 0.1])
+def test_a_request_with_no_minimum_is_never_certified(data, plain, weight):
+    stated, floor = fitted(data, 1.0).to_cvxpy(), cp.Variable()
+    try:
+        refit = stated.refit([stated.curve(GRID) >= floor], weight * floor)
+    except (ValueError, SolverError):
+        return
+    # A solver may not see so gentle a slope. The curve is then the free one, which is right wherever the floor lies.
+    assert weight < 1e-6
+    assert_allclose(refit.predict(GRID), plain(lambda c: ([], 0))[1], atol=2e-3)
+
+
+def test_a_penalty_with_a_vast_minimum_leaves_the_curve_exact(data, plain):
+    stated, floor = fitted(data, 1.0).to_cvxpy(), cp.Variable()
+    refit = stated.refit([stated.curve(GRID) >= floor, floor >= -1e9], 0.1 * floor)
+    assert_allclose(refit.predict(GRID), plain(lambda c: ([], 0))[1], atol=2e-3)
+
+
+def test_a_heavy_penalty_on_nearly_dependent_rows_pins_them():
+    rng = np.random.default_rng(3)
+    X = np.column_stack([rng.lognormal(size=400), rng.uniform(size=400)])
+    stated = QuantileSpline(0.8, terms=surface(0, 1, n_segments=3)).fit(X, rng.random(400) ** -0.25).to_cvxpy()
+    gap = stated.curve(X[:40]) - 1.5
+    pinned, heavy = stated.refit([gap == 0]), stated.refit(penalty=1e5 * cp.norm1(gap))
+    assert_allclose(heavy.certificate_.objective, pinned.certificate_.objective, rtol=1e-4)
+
+
 def test_a_variable_that_cannot_keep_its_meaning_is_refused(data):
     stated, top = fitted(data, 1.0).to_cvxpy(), cp.Variable()
     again = stated.refit([top >= 1e-14 * stated.curve(GRID)]).to_cvxpy()
@@ -183,17 +253,55 @@ def test_a_finite_set_is_refused(data):
 @pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("handle", ["curve", "coef"])
 def test_a_constraint_that_is_lost_on_its_way_to_the_solver_is_never_certified(data, monkeypatch, unit, handle):
-    compile_request = steps.compile_request
-
-    def slightly_relaxed(*arguments):
-        compiled = compile_request(*arguments)
-        return compiled._replace(amendment=replace(compiled.amendment, offsets=compiled.amendment.offsets + 1e-5))
-
-    monkeypatch.setattr(steps, "compile_request", slightly_relaxed)
+    tamper(monkeypatch, lambda amendment: replace(amendment, offsets=amendment.offsets + 1e-5))
     stated = fitted(data, unit).to_cvxpy()
     values = stated.curve(GRID) if handle == "curve" else stated.coef
     with pytest.raises(SolverError, match="digits of constraint 1"):
         stated.refit([values >= -99 * unit, 1e-20 * values <= 1e-20 * CAP * unit])
+
+
+@pytest.mark.parametrize("error", [1e-5, -1e-5])
+def test_an_equality_that_is_missed_on_either_side_is_never_certified(data, monkeypatch, error):
+    tamper(monkeypatch, lambda amendment: replace(amendment, offsets=amendment.offsets + error))
+    stated = fitted(data, 1.0).to_cvxpy()
+    with pytest.raises(SolverError, match="digits of constraint 0"):
+        stated.refit([stated.coef[4] == 6])
+
+
+@pytest.mark.parametrize("heavy", [1.0, 1e9])
+def test_a_penalty_that_is_lost_is_never_certified_even_beside_a_heavy_entry(data, monkeypatch, heavy):
+    tamper(
+        monkeypatch, lambda amendment: replace(amendment, cost=amendment.cost * (amendment.cost > 1e3), constant=0.0)
+    )
+    stated = fitted(data, 1.0).to_cvxpy()
+    with pytest.raises(SolverError, match="digits of the penalty"):
+        stated.refit(penalty=cp.norm1(cp.multiply(heavy_at_3(heavy), stated.curve(GRID) - 6)))
+
+
+def test_a_heavy_entry_at_zero_excuses_no_other_entry_of_a_constraint():
+    gap = cp.Variable(len(GRID))
+    rule = cp.norm1(cp.multiply(heavy_at_3(1e12), gap)) <= 2
+    request, extent = Request([rule], [rule], cp.Constant(0.0), {}), Extent(np.zeros(len(GRID)), np.ones(len(GRID)))
+    for total, broken in ((2.0, None), (2.001, 0)):
+        entries = np.where(heavy_at_3(0) == 0, 1e-11, total / (len(GRID) - 1))
+        assert Verification(request, [], [(entries, extent)]).broken() == broken
+
+
+def test_a_refit_of_the_ladder_says_if_the_extrapolation_breaks_it(data):
+    stated = WeissmanSpline(0.999, k=8, knots=KNOTS, lam=LAM, rearrange=False).fit(*data).to_cvxpy()
+    with pytest.warns(XqcvxWarning, match="hold for the ladder's curves"):
+        capped = stated.refit([stated.curve(GRID)[:, 0] <= 5])
+    assert capped.predict_quantiles(GRID, capped.levels_[:1]).max() > 5.1
+    assert "hold for the ladder's curves" not in str(stated.refit([stated.curve(GRID) <= 1e3]).summary())
+
+
+def test_an_earlier_constraint_still_holds_in_the_predictions_of_a_later_refit(data):
+    model = WeissmanSpline(0.999, k=4, knots=KNOTS, lam=LAM, rearrange=True).fit(*data)
+    stated, ceiling = model.to_cvxpy(), model.predict_ladder([5.0])[0, 0] + 0.5
+    again = stated.refit([stated.curve([5.0])[0, 0] <= ceiling]).to_cvxpy()
+    # This pull would lift the lowest rung over the highest, and sorting would then break the first refit's cap.
+    refit = again.refit(penalty=1e3 * cp.square(again.coef[:, -1] - ceiling - 5).sum())
+    assert refit.predict_ladder([5.0])[0, 0] <= ceiling + 1e-6
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -23,7 +23,7 @@ from xqcvx.solvers.feasibility import refuse_infeasible
 
 _MOST_SCALINGS, _MOST_CORRECTIONS = 4, 60
 _LARGEST_EXCESS = 0.05  # in units of y's scale, or of a logarithm
-_SAME_OBJECTIVE, _ROOM = 1e-7, 3e-9
+_SAME_OBJECTIVE, _ROOM, _ZERO = 1e-7, 3e-9, 1e-9
 _OUT_OF_REACH = 1e8  # a solver cannot be trusted to move a variable by so many times its size
 
 
@@ -49,6 +49,7 @@ class Refit:
         self._start, self._own = np.concatenate(posed.thetas), own_constraints(posed.problems)
         self._earlier = posed.amended.amendment if posed.amended else Amendment.empty(len(self._start))
         self._shared = [slot_of(variable, self._earlier.slots) for variable in request.variables]
+        self._size_unlinked_variables()
         self._known = [slot and Extent(slot.centre, slot.size) for slot in self._shared]
         for name, other in posed.elsewhere.items():
             if any(slot_of(variable, other.amendment.slots) for variable in request.variables):
@@ -64,6 +65,20 @@ class Refit:
             remember(variable, slot)
             variable.save_value(variable.project(value_of(variable, slot.entries(found.x))))
         return found.fit, found.x
+
+    def _size_unlinked_variables(self) -> None:
+        """Size afresh each shared variable that no earlier refit linked to the curve, as its size was a blind guess."""
+        is_sized = [bool(slot and self._earlier.is_linked(slot)) for slot in self._shared]
+        if is_sized == [bool(slot) for slot in self._shared]:
+            return
+        known = [
+            Extent(s.centre, s.size) if s and keep else None for s, keep in zip(self._shared, is_sized, strict=True)
+        ]
+        extents = guess_extents(self._request, self._near(self._start, 1.0), known, centred=True)
+        for j, (slot, (centre, size)) in enumerate(zip(self._shared, extents, strict=True)):
+            if slot and not is_sized[j] and (np.abs(centre - slot.centre) + size < _OUT_OF_REACH * slot.size).all():
+                self._shared[j] = moved = slot._replace(centre=centre, size=size)
+                self._earlier = self._earlier.with_slot(slot, moved)
 
     def _compile(self, thetas: Sequence[Array], extents: Sequence[Extent]) -> Compiled:
         return compile_request(self._request, thetas, extents, self._shared, self._earlier)
@@ -160,7 +175,9 @@ class Refit:
         """Return the solution of the cones, provided that it also solves the expressions that they were made from."""
         x, named = found.x, found.amended.amendment.named
         check = self._verification(found, named.corrections if named else None)
-        most = found.compiled.added.penalty(x) + _SAME_OBJECTIVE * self._size(x)
+        # A vast weight must not magnify the solver's error in a term that is zero.
+        penalties = map(found.compiled.added.penalty, (x, np.where(np.abs(x) < _ZERO, 0.0, x)))
+        most = max(penalties) + _SAME_OBJECTIVE * self._size(x)
         if (number := check.broken()) is not None:
             lost = f"constraint {self._earlier.n_constraints + number} (counted from 0), and broke it"
         elif not check.variables_are_valid():
@@ -171,7 +188,8 @@ class Refit:
             return found
         raise unfinished(
             f"The refit could not be certified: the solver lost the digits of {lost}. If y lies far from zero, "
-            "subtract its typical value inside any norm, power or logarithm.",
+            "subtract its typical value inside any norm, power or logarithm. If some weights in a norm or a maximum "
+            "are vast, state those entries as constraints of their own.",
             x,
         )
 

@@ -1,11 +1,12 @@
 """A user's own constraints and penalty, in conic form. As plain arrays they can be saved, copied and solved again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from xqcvx._runtime import GLOBAL_STATE, cached_property
 from xqcvx._types import Array
@@ -220,6 +221,31 @@ class Amendment:
             named,
         )
 
+    def is_linked(self, slot: Slot) -> bool:
+        """Return whether a chain of rows or cones leads from a variable to theta."""
+        rows = np.arange(len(self.offsets))
+        of_cones = sparse.csr_array((np.ones(len(rows)), (cone_numbers(self.cones), rows)), shape=(len(rows),) * 2)
+        columns = of_cones @ abs(self.matrix)
+        parts = connected_components(sparse.csr_matrix(columns.T @ columns + abs(self.quadratic)), directed=False)[1]
+        return bool(np.isin(parts[slot.start : slot.start + len(slot.size)], parts[: self.size]).any())
+
+    def with_slot(self, old: Slot, new: Slot) -> "Amendment":
+        """Return the same amendment, with a variable that is not linked measured by another centre and size."""
+        columns, shift, factors = slice(old.start, old.start + len(old.size)), np.zeros(self.width), np.ones(self.width)
+        shift[columns], factors[columns] = (new.centre - old.centre) / old.size, new.size / old.size
+        stretch = sparse.diags_array(factors)
+        matrix, is_mine = sparse.csr_array(self.matrix @ stretch), abs(self.matrix[:, columns]).sum(axis=1) > 0
+        rows = 1 / np.where(is_mine & self.is_kind(*_FLAT), abs(matrix).sum(axis=1), 1.0)
+        return replace(
+            self,
+            matrix=sparse.csr_array(sparse.diags_array(rows) @ matrix),
+            offsets=rows * (self.offsets - self.matrix @ shift),
+            quadratic=sparse.csr_array(stretch @ self.quadratic @ stretch),
+            cost=factors * (self.cost + self.quadratic @ shift),
+            constant=self.penalty(shift),
+            slots=tuple(new if slot.mark == old.mark else slot for slot in self.slots),
+        )
+
     def corrected(self, corrections: Array) -> "Amendment":
         """Return the amendment for the curve with these corrections added at the `named` points, and no others."""
         assert self.named is not None
@@ -238,6 +264,14 @@ class Amendment:
             penalty += cp.quad_form(x[used], cp.psd_wrap(self.quadratic[used][:, used])) / 2
         rules = [_in_cone(cone, self.offsets[rows] - self.matrix[rows] @ x) for cone, rows in self._spans()]
         return Restated(penalty, rules, x)
+
+
+def cone_numbers(cones: Sequence[Cone]) -> Array:
+    """Return for each row the number of its cone, where each equality or inequality is a cone by itself."""
+    widths = {"zero": 1, "nonnegative": 1, "exponential": 3, "power": 3}
+    by_cone = [[width := widths.get(cone.kind, cone.size)] * (cone.size // width) for cone in cones]
+    counts = np.concatenate([[], *by_cone]).astype(int)
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def _widened(matrix: Any, height: int, width: int) -> sparse.csr_array:

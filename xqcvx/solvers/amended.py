@@ -27,6 +27,8 @@ from xqcvx.solvers.screening import sides
 _WHOLE = 3000  # rows in all the problems; with fewer, screening saves nothing
 _CLOSE_MARGIN = 0.3  # the margin of screening round a guess that is nearly the solution
 _MOST_STEPS = 60
+_RUNAWAY = 1e9  # x is scaled to be of order one
+_MOST_GAP, _ROUNDING = 1e-5, 1e-16  # as shares of the rows' weight, and of the penalty
 _WELL_INSIDE = 1e-9  # a solution that breaks a constraint by more is kept only if no attempt does better
 
 
@@ -57,7 +59,10 @@ def solve_amended(
                 _constrained(problem, rows[np.flatnonzero(mine)][:, span].toarray(), bounds[mine])
                 for problem, span, mine in zip(problems, spans, touched, strict=True)
             ]
-            found = parallel_map(lambda j: solve(parts[j], solver, starts[j]), range(len(parts)), n_jobs, "refit")
+            try:
+                found = parallel_map(lambda j: solve(parts[j], solver, starts[j]), range(len(parts)), n_jobs, "refit")
+            except SolverError as error:
+                raise SolverError(f"{error} Or the constraints may leave no room; relax any that touch.") from None
             return AmendedSolution(found, np.concatenate([solution.theta for solution in found]))
 
     def together(amendment: Amendment) -> AmendedSolution:
@@ -130,7 +135,9 @@ def _solve_together(
         for problem, side, r in zip(problems, pooled, residuals, strict=True):
             side[(side * r < 0) | (sides(problem, r, 1.0) == 0)] = 0
 
+    # The start may be a failed attempt that ran away, so the solution is judged by its own size.
     thetas = [x[span] for span in spans]
+    units = [problem.unit_of(theta) for problem, theta in zip(problems, thetas, strict=True)]
     slack = [amendment.slack(x), *(p.margins(t) / u for p, t, u in zip(problems, thetas, units, strict=True))]
     if np.concatenate(slack).min(initial=0.0) < -FEASIBILITY:
         raise unfinished(f"Clarabel stopped outside the constraints (status {outcome.status})", x)
@@ -215,10 +222,15 @@ def _clarabel_certificates(
     objectives = np.array([problem.objective(theta) for problem, theta in zip(problems, thetas, strict=True)])
     weight = sum(problem.weights.sum() * unit for problem, unit in zip(problems, units, strict=True))
     extra = amendment.penalty(x)
+    # Clarabel measures its residuals against the size of x, so they all look small once a falling objective runs away.
+    if np.abs(x).max() > _RUNAWAY and objectives.sum() + extra < amendment.constant:
+        raise unfinished("the objective kept falling, so it may have no minimum", x)
     # A far row can make an objective so large that 1e-8 of it hides all the others.
     allowed = GAP_TOLERANCE * (min(objectives.sum(), 100 * weight) + abs(extra - amendment.constant)) + 1e-13 * weight
-    if not (outcome.gap <= allowed and outcome.dual_residual <= GAP_TOLERANCE):
-        raise unfinished(f"Clarabel stopped at a duality gap of {outcome.gap:.1e} (status {outcome.status})", x)
+    # The same goes for a vast penalty, beside which even rounding error can hide the rows.
+    gap = max(outcome.gap, _ROUNDING * abs(extra - amendment.constant))
+    if not (gap <= min(allowed, _MOST_GAP * weight) and outcome.dual_residual <= GAP_TOLERANCE):
+        raise unfinished(f"Clarabel stopped at a duality gap of {gap:.1e} (status {outcome.status})", x)
     certificates, gaps = [], outcome.gap * objectives / max(objectives.sum(), 1e-300)
     for problem, theta, objective, gap in zip(problems, thetas, objectives + extra / len(problems), gaps, strict=True):
         r = problem.residuals(theta)

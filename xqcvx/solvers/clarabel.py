@@ -16,13 +16,15 @@ _SETTINGS = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13, "max
 _TOLERANCES = "tol_gap_abs", "tol_gap_rel", "tol_feas"
 
 
-def _attempt(tolerance: float, step: float = 0.99, equilibrate: bool = True) -> dict[str, Any]:
+def _attempt(tolerance: float, step: float = 0.99, equilibrate: bool = True, ridge: float = 1e-8) -> dict[str, Any]:
     """Return the settings for one attempt at a problem with cones. Each names them all, as cvxpy may keep old ones."""
-    return dict.fromkeys(_TOLERANCES, tolerance) | {"max_step_fraction": step, "equilibrate_enable": equilibrate}
+    steps = {"max_step_fraction": step, "equilibrate_enable": equilibrate, "static_regularization_constant": ridge}
+    return dict.fromkeys(_TOLERANCES, tolerance) | steps
 
 
 # Long steps can stall near the edge of a cone, above all an exponential one, and shorter steps then get through. It may
-# also stall short of a tight tolerance, at a worse point than the one where it stops for a looser one.
+# also stall short of a tight tolerance, at a worse point than the one where it stops for a looser one. A larger
+# ridge on its linear systems helps where the rows that a user names are nearly dependent.
 ATTEMPTS = [
     _attempt(1e-12),
     _attempt(1e-12, 0.8),
@@ -30,6 +32,7 @@ ATTEMPTS = [
     _attempt(1e-10),
     _attempt(1e-10, 0.7, equilibrate=False),
     _attempt(1e-10, 0.5),
+    _attempt(1e-11, 0.9, ridge=1e-7),
     _attempt(1e-9, 0.9),
 ]
 

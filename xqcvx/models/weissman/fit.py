@@ -10,8 +10,9 @@ from xqcvx._types import Array
 from xqcvx.data.constant_regions import find_constant_regions
 from xqcvx.data.response import Response
 from xqcvx.data.sample import Sample
-from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning
+from xqcvx.exceptions import DataWarning, SparseTailWarning, UndefinedResultWarning, XqcvxWarning
 from xqcvx.inference import hill, shapes
+from xqcvx.inference.linearised import Target
 from xqcvx.models.base import refuse_dominated
 from xqcvx.models.posed import Amended, Posed, amended_curves, rising_order
 from xqcvx.models.tail import TailTuning
@@ -97,8 +98,26 @@ def pose_ladder(fit: WeissmanFit) -> Posed:
     )
 
 
+def _extrapolation_breaks_constraints(fit: WeissmanFit) -> bool:
+    if not ((amended := fit.ladder.amended) and amended.x is not None and (named := amended.amendment.named)):
+        return False
+    centre, rungs, base = fit.ladder.heights(named.points)
+    curves = centre[:, None] + np.column_stack([rungs, base])[:, : len(fit.ladder.stated)]
+    targets = [Target("quantile", 1 - curve.level) for curve in fit.ladder.stated]
+    answers = [fit.evaluate(named.points, t) if fit.is_extrapolated(t) else curves[:, j] for j, t in enumerate(targets)]
+    number = amended.broken_by(np.nan_to_num(np.column_stack(answers) - curves))
+    return number is not None and amended.amendment.n_constraints > 0
+
+
 def _ladder_notes(fit: WeissmanFit) -> Iterator[Note]:
     yield from approximation_notes(fit.ladder.rungs)
+    if _extrapolation_breaks_constraints(fit):
+        yield Note(
+            XqcvxWarning,
+            "The refit's constraints hold for the ladder's curves, which predict_ladder gives. Every other answer is "
+            "extrapolated from the base, even at the ladder's own levels, and there it may break them. To bind "
+            "the prediction at one of those levels, refit a QuantileSpline.",
+        )
     if undefined := fit.share_undefined:
         rest = " The pooled index uses the rest." if undefined < 1 else ""
         yield Note(

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from xqcvx._runtime import GLOBAL_STATE
 from xqcvx._types import Array
-from xqcvx.problems.amendment import Amendment, Cone, Named, Slot
+from xqcvx.problems.amendment import Amendment, Cone, Named, Slot, cone_numbers
 from xqcvx.problems.requests.reach import Reach, reach
 from xqcvx.problems.requests.request import Handle, Request, kinds
 from xqcvx.problems.requests.scaling import Scaling
@@ -58,7 +58,7 @@ def compile_request(
     A variable that is `shared` with the `earlier` amendment keeps its columns. The expressions must be convex.
     """
     program, handles = _program(request, thetas, extents, shared), request.handles
-    conic, matrix, groups = program.conic, program.conic.matrix, _groups(program.conic.cones)
+    conic, matrix, groups = program.conic, program.conic.matrix, cone_numbers(program.conic.cones)
     change, places = _change_of_columns(program, handles, shared, earlier)
     shifts, known = np.zeros(conic.width), np.zeros(conic.width)
     for handle, columns in zip(handles, program.of_handles, strict=True):
@@ -184,14 +184,6 @@ def _change_of_columns(
 def _largest(matrix: sparse.csr_array) -> Array:
     """Return the largest absolute value in each row."""
     return np.ravel(abs(matrix).max(axis=1).toarray()) if matrix.shape[0] else np.zeros(0)
-
-
-def _groups(cones: Sequence[Cone]) -> Array:
-    """Return for each row the number of its cone, where each equality or inequality is a cone by itself."""
-    widths = {"zero": 1, "nonnegative": 1, "exponential": 3, "power": 3}
-    by_cone = [[width := widths.get(cone.kind, cone.size)] * (cone.size // width) for cone in cones]
-    counts = np.concatenate([[], *by_cone]).astype(int)
-    return np.repeat(np.arange(len(counts)), counts)
 
 
 def _row_factors(matrix: sparse.csr_array, offsets: Array, group: Array, cancelled: Array) -> Array:

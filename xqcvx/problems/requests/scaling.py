@@ -18,7 +18,7 @@ FAR_FROM_ZERO = 100.0  # a value is shifted if it is this many times larger than
 
 # f(s x, t y) = s^p t^q f(x, y), for these powers p and q.
 _POWERS = {
-    **dict.fromkeys(("norm1", "norm_inf", "pnorm", "geomean", "geo_mean", "sigma_max", "normnuc"), (1,)),
+    **dict.fromkeys(("norm_inf", "pnorm", "geomean", "geo_mean", "sigma_max", "normnuc"), (1,)),
     **dict.fromkeys(("abs", "cumsum", "lambda_max"), (1,)),
     "dotsort": (1, 1),
     "matrixfrac": (2, -1),
@@ -88,6 +88,8 @@ class Scaling:
             return self._shifted(node, arguments)
         if names & {"abs", "norm1", "norm_inf"} and x.is_affine() and self._is_far(node.args[0]).any():
             return self._far_absolute(node, names, x)
+        if "norm1" in names:
+            return cp.sum(self._elementwise(cp.abs(node.args[0]), {"abs"}, arguments, sizes), node.axis, node.keepdims)
         if "quadform" in names and node.args[1].is_constant():
             return _quadratic_form(node, x, sizes[0])
         if "pnorm" in names and isinstance(node.p, Fraction) and node.p < 1 and node.size == 1 and x.is_affine():

@@ -13,6 +13,7 @@ from xqcvx._types import Array
 from xqcvx.problems.requests.request import Request, Values, dense, kinds
 from xqcvx.problems.requests.scaling import diagonal_scales
 from xqcvx.problems.requests.sizing import Extent
+from xqcvx.problems.requests.slight_moves import SlightMoves, inside_domain
 from xqcvx.problems.requests.variables import implied_constraints, value_of
 
 _MOVE = 2e-8  # a slight move, as a share of the curve's scale or of a variable's
@@ -36,10 +37,10 @@ class Verification:
             ]
             for variable, (entries, extent) in zip(request.variables, variables, strict=True):
                 given.append((variable, value_of(variable, moved(entries, extent.centre, extent.size, length))))
-            # An argument just outside an atom's domain is moved onto its edge. The domain is checked by itself.
-            return Values(given, lambda argument: np.maximum(argument, 1e-300))
+            return Values(given, inside_domain)
 
         self._exact, self._moved = at(0.0), [at(1.0) for _ in range(_DRAWS)]
+        self._slightly = SlightMoves(self._exact, self._moved)
 
     def broken(self) -> int | None:
         """Return the number of the first constraint that does not hold, or None if they all do."""
@@ -55,6 +56,8 @@ class Verification:
         return all(map(self._holds, [*implied, *self._request.penalty.domain]))
 
     def penalty_is_at_most(self, bound: float) -> bool:
+        if self._slightly.bound(self._request.penalty, -1) > bound + _ROUNDING * abs(bound):
+            return False
         return self._is_at_most_zero(lambda values: values(self._request.penalty) - bound, abs(bound))
 
     def _holds(self, rule: Any) -> bool:
@@ -64,6 +67,10 @@ class Verification:
             return self._is_at_most_zero(
                 lambda values: _indefiniteness(values(rule.args[0]) / diagonal_scales(sizes)), 1e3
             )
+        if "inequality" in kinds(rule) and not rule.expr.is_affine():
+            least, most = self._slightly.bound(rule.args[0], -1), self._slightly.bound(rule.args[1], 1)
+            if (least > most + _ROUNDING * np.abs(most)).any():
+                return False
         signs = (1, -1) if kinds(rule) & {"equality", "zero"} else (1,)
         return self._is_at_most_zero(lambda values: np.multiply.outer(signs, _excess(rule, values)), size)
 
