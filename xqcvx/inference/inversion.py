@@ -15,6 +15,7 @@ from xqcvx.inference.linearised import Linearised, Quantiles, Target
 
 _FURTHEST = 36.0  # a probability of 2e-16, the least that can be subtracted from one
 _KEPT = 1000
+_MOST_TANGENTS, _NUDGE, _LONGEST_STEP = 25, 1e-5, 4.0
 RowFunction = Callable[[Array, Array], Array]
 
 
@@ -73,6 +74,35 @@ def averaging_points(points: Array, weights: Array, heights: Array) -> tuple[Arr
 
 def overall_value(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[float, Array]:
     """The value exceeded with probability `tail` on average over the points, and each point's t there."""
+    return _by_tangents(fit, points, shares, tail) or _by_bracketing(fit, points, shares, tail)
+
+
+def _by_tangents(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[float, Array] | None:
+    """Move the value and every t at once, by Newton's method. It is quick, but gives None if the quantiles jump."""
+    t = np.full(len(points), -logit(tail))
+    for _ in range(_MOST_TANGENTS):
+        here, next_to = (fit.evaluate(points, Target("quantile", expit(-t - h))) for h in (0.0, _NUDGE))
+        if not (np.isfinite([here, next_to]).all() and (next_to >= here).all()):
+            return None
+        slopes = np.maximum((next_to - here) / _NUDGE, 1e-200)
+
+        def moved(value: float, t: Array = t, here: Array = here, slopes: Array = slopes) -> Array:
+            found = t + (value - here) / slopes
+            return np.where(np.abs(found) < _FURTHEST, found, np.copysign(np.inf, found))
+
+        low, high = (here - 2 * _FURTHEST * slopes).min(), (here + 2 * _FURTHEST * slopes).max()
+        if not shares @ expit(-moved(low)) > tail > shares @ expit(-moved(high)):
+            return None
+        value = brentq(lambda v: shares @ expit(-moved(v)) - tail, low, high, xtol=1e-13, maxiter=1000, disp=False)
+        before, aimed = expit(-t) * (t < _FURTHEST), expit(-moved(value))
+        if max(shares @ np.abs(aimed - before), abs(shares @ aimed - tail)) < 1e-9 * tail:
+            return value, moved(value)
+        t = np.clip(moved(value), t - _LONGEST_STEP, t + _LONGEST_STEP).clip(-_FURTHEST, _FURTHEST)
+    return None
+
+
+def _by_bracketing(fit: Quantiles, points: Array, shares: Array, tail: float) -> tuple[float, Array]:
+    """Search for the value, and at each trial for every t."""
     t = np.full(len(points), -logit(tail))
     conditional = fit.evaluate(points, Target("quantile", expit(-t)))
 
