@@ -29,6 +29,7 @@ from xqcvx.inference.bands import (
 from xqcvx.inference.clustering import Clusters
 from xqcvx.inference.linearised import Linearised, Target
 from xqcvx.inference.rising import RisingLimits
+from xqcvx.inference.shapes import shaped_blocks
 from xqcvx.models.base import ExtrapolatingFit, Fit
 
 
@@ -49,20 +50,29 @@ class BandOptions:
         check_count(self.n_boot, "n_boot", 10)
 
 
-def band(
-    model: FittedModel[Fit], points: Array, target: Target, options: BandOptions, clusters: Clusters | None = None
-) -> Band:
-    """Return the band of a quantile, a shortfall or the index at some points. `clusters` are as in `TailLimits`."""
+def band(model: FittedModel[Fit], points: Array, target: Target, options: BandOptions) -> Band:
+    """Return the band of a quantile, a shortfall or the index at some points."""
+    return at_levels(model, points, [target], options, None)[0]
+
+
+def at_levels(
+    model: FittedModel[Any], points: Array, targets: list[Target], options: BandOptions, clusters: Clusters | None
+) -> list[Band]:
+    """Return a band for each of the targets, which are of one kind. `clusters` are as in `TailLimits`."""
     distinct, position = distinct_rows(points)
     # Points outside the range take a slower route, so they go together.
     order = np.argsort((model.design.clamp(distinct) != distinct).any(axis=1), kind="stable")
     distinct, position = distinct[order], np.argsort(order)[position]
-    function, rows = AtPoints(model, distinct, target.kind), np.arange(len(distinct))
-    if target.kind == "index":
-        found, method = _plain_limits(model, function, rows, target.tail, options)
+    kind, tails = targets[0].kind, [target.tail for target in targets]
+    function, rows = AtPoints(model, distinct, kind), np.arange(len(distinct))
+    if kind == "index":
+        each = [_plain_limits(model, function, rows, tail, options) for tail in tails]
     else:
-        found, method = TailLimits(model, function, len(rows), options, clusters).at(target.tail)
-    return user_band(model, Limits(*(array[position] for array in found)), options, method, target.kind != "index")
+        each = list(map(TailLimits(model, function, len(rows), options, clusters).at, tails))
+    return [
+        user_band(model, Limits(*(array[position] for array in found)), options, method, kind != "index")
+        for found, method in each
+    ]
 
 
 class TailLimits:
@@ -82,7 +92,12 @@ class TailLimits:
     ) -> None:
         self._model, self._function, self._options, self._clusters = model, function, options, clusters
         self._rows, mildest = np.arange(count), model.fit.unsteady_tail(model.support)
-        self._rising = RisingLimits(self._on_rung, count, mildest) if mildest else None
+        self._rising = None
+        if mildest:
+            # A simultaneous band, a shape and a direct fit each belong to one level.
+            is_plain = not (options.simultaneous or shaped_blocks(model.design))
+            together = is_plain and model.fit.is_extrapolated(Target("quantile", mildest))
+            self._rising = RisingLimits(self._on_rungs, count, mildest, together)
 
     def at(self, tails: Any, rows: Array | None = None) -> tuple[Limits, str]:
         """Return the standardised limits of all the answers, or of these rows, and the method that gave them."""
@@ -94,8 +109,8 @@ class TailLimits:
             found = found._replace(lower=np.minimum(lower, found.estimate), upper=np.maximum(upper, found.estimate))
         return found, method
 
-    def _on_rung(self, rows: Array, tail: float) -> Array:
-        found, _ = self._widened(rows, tail)
+    def _on_rungs(self, rows: Array, tails: Any) -> Array:
+        found, _ = self._widened(rows, tails)
         return np.array([found.lower, found.upper])
 
     def _widened(self, rows: Array, tails: Any) -> tuple[Limits, str]:

@@ -60,7 +60,9 @@ def _tails(year: Year, period: Any) -> list[float]:
 def _at_points(
     model: Model, points: Array, tails: list[float], options: BandOptions, clusters: Clusters | None
 ) -> list[Band]:
-    return [bands.band(model, points, model.target(model.response.level(tail)), options, clusters) for tail in tails]
+    return bands.at_levels(
+        model, points, [model.target(model.response.level(tail)) for tail in tails], options, clusters
+    )
 
 
 def _joined(found: list[Band], join: Any) -> Band:
