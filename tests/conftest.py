@@ -1,5 +1,6 @@
 """Shared fixtures: simulated data, and oracles that share no code with the package."""
 
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -11,6 +12,11 @@ import pytest
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.optimize import linprog
+
+
+def pytest_collection_finish():
+    # The libraries and the tests live to the end, and searching them for garbage again and again takes time.
+    gc.freeze()
 
 
 def _spline(breakpoints, degree):

@@ -175,6 +175,7 @@ in_child("while a property is computed", lambda: Slow(0).value)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_forked_child_does_not_hang():
     options = {"cwd": Path(xqcvx.__file__).parents[1], "env": {**os.environ, "RAYON_NUM_THREADS": "2"}}
     command = [sys.executable, "-c", FORKS]

@@ -55,6 +55,7 @@ def test_help_loads_no_numerical_library():
     assert not loaded & {"cvxpy", "numba", "matplotlib", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_display_and_finds_the_truth(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"} | {"MPLBACKEND": "tkagg"}
     subprocess.run([sys.executable, "-m", "xqcvx", "demo"], cwd=tmp_path, env=environment, check=True)
@@ -78,6 +79,7 @@ def test_the_curve_is_the_librarys_and_dropped_rows_are_counted(frame, run):
     np.testing.assert_allclose(curve.iloc[:, 1:].T, [band.estimate, band.lower, band.upper], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_summer_record_gets_summer_return_levels_despite_a_wrong_year(frame, run):
     options = ["--date", "date", "--return-period", "10", "--per-year", "365.25", "--exceed", "7", "--shortfall"]
     captured = run(*BASIC[:-1], "0.99", *options, "--json", "--save")
@@ -182,6 +184,7 @@ def test_bad_input_gets_one_line_and_leaves_earlier_output(frame, run, extra, st
     assert [path.read_text() for path in Path("xqcvx-fit").iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_boulder_has_a_year_of_seven_months(run, tmp_path):
     folder = Path(os.environ.get("XQCVX_DATA", Path(__file__).parents[3] / "shared" / "data"))
     if not (path := folder / "boulder_precipitation.csv").exists():

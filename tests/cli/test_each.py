@@ -49,6 +49,7 @@ def test_each_series_gets_its_own_fit_and_every_row_is_counted(sites, capsys):
     assert all("<b>" not in path.read_text() for path in Path().rglob("*.html"))
 
 
+@pytest.mark.slow
 def test_two_workers_write_the_same_tables_and_an_old_series_is_noted(sites, capsys):
     assert main(COMMAND) == 0
     before = pd.read_csv("xqcvx-fit/curve.csv", dtype=str)

@@ -23,6 +23,7 @@ def frame(tmp_path, monkeypatch, small_figures):
     return frame
 
 
+@pytest.mark.slow
 def test_plain_columns_are_searched_and_the_map_is_the_models(frame, capsys):
     assert main([*FIT, "--x", "a", "--x", "$b^$", "--x", "idle", "--predictive", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["left_out"] == ["idle"]
@@ -48,6 +49,7 @@ def test_named_pairs_are_fitted_as_given():
 
 
 @pytest.mark.parametrize(("second", "interactions"), [("--x", "none"), ("--linear", "auto")])
+@pytest.mark.slow
 def test_a_pair_that_is_not_sought_is_named_with_its_flag(second, interactions, capsys):
     assert main([*FIT, "--x", "a", second, "$b^$", "--interactions", interactions, "--transform", "none"]) == 0
     assert "Add --surface a $b^$" in " ".join(capsys.readouterr().err.split())
@@ -55,6 +57,7 @@ def test_a_pair_that_is_not_sought_is_named_with_its_flag(second, interactions, 
     assert "--predictive needs --method tail" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_printed_risk_is_that_of_the_rows_and_not_of_a_slice(frame, capsys):
     assert main([*FIT, "--surface", "a", "$b^$", "--exceed", "3"]) == 0
     line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Probability of y above 3"))

@@ -101,6 +101,7 @@ sys.exit(main(sys.argv[1:]))
 
 
 @posix
+@pytest.mark.slow
 def test_sigterm_stops_the_workers_and_leaves_no_scratch(tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     settings = {"TMPDIR": str(scratch), "PYTHONPATH": str(Path(xqcvx.__file__).parents[1])}

@@ -34,6 +34,7 @@ def run(capsys, *words):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_annual_maxima_are_those_of_python_and_every_row_is_counted(daily, capsys):
     found = run(
         capsys,
@@ -67,6 +68,7 @@ def test_peaks_and_a_list_of_them_give_the_same_events(daily, capsys):
     assert events[0]["lower"] < (1 - 0.99 ** (1 / 365.25)) ** -0.2 < events[0]["upper"]
 
 
+@pytest.mark.slow
 def test_boulders_maxima_and_peaks_agree(real_data, tmp_path, capsys):
     real_data("boulder_precipitation.csv").to_csv(file := str(tmp_path / "boulder.csv"), index=False)
     common = file, "--y", "prcp", "--return-period", "100", "--out", str(tmp_path)
@@ -79,6 +81,7 @@ def test_boulders_maxima_and_peaks_agree(real_data, tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_every_printed_level_says_what_it_rests_on(daily, capsys):
     daily.to_frame().assign(site=np.arange(len(daily)) // 4000).rename_axis("date").to_csv("sites.csv")
     assert main(["fit", "daily.csv", "--y", "flow", "--peaks", "3d", "--years", "20", "--period-of", "5"]) == 0

@@ -39,6 +39,7 @@ def test_the_readme():
     assert ((band.lower < truth) & (truth < band.upper)).all()
 
 
+@pytest.mark.slow
 def test_the_guide():
     names = run("docs/guide.md", blocks("docs/guide.md"))
     model, new = names["model"], names["new"]

@@ -61,6 +61,7 @@ def test_nothing_depends_on_the_workers(rows, backend):
     pd.testing.assert_frame_equal(shared, answers(fitted(rows)), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same(rows):
     distributed = pytest.importorskip("dask.distributed", reason="the dask extra is not installed")
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0, "threads_per_worker": 2}

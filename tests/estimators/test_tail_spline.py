@@ -59,6 +59,7 @@ def test_a_varying_index_is_followed():
     np.testing.assert_allclose(model.tail_index([0.2, 0.8]), [0.18, 0.42], atol=0.07)
 
 
+@pytest.mark.slow
 def test_bands_cover_and_are_no_wider_than_needed():
     truth, covered, ratios = location_scale(stats.t(5)), [], []
     for seed in range(40):
@@ -264,6 +265,7 @@ def test_a_given_threshold_and_a_constant_index_are_kept():
 
 
 @pytest.mark.parametrize("estimator", [TailSpline(0.99), WeissmanSpline(0.99), QuantileSpline(0.95)], ids=repr)
+@pytest.mark.slow
 def test_repeating_rows_within_groups_adds_no_confidence(estimator, quiet):
     x, y = draw(lambda u, x: (1 + x) * (1 - u) ** -0.25, 600)
     options = {"method": "bootstrap", "n_boot": 12}

@@ -123,6 +123,7 @@ def test_a_year_needs_a_length(model):
         model.return_level(POINTS, -1, per_year=365)
 
 
+@pytest.mark.slow
 def test_the_index_test_keeps_its_size_and_has_power():
     def p_value(seed, slope):
         rng = np.random.default_rng(seed)
@@ -164,6 +165,7 @@ def test_the_overall_level_keeps_the_rare_x_that_decide_it():
     assert model.overall_return_level(50, per_year=365).estimate[0] == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_probabilities_under_the_l1_penalty_come_from_the_bootstrap(data, quiet):
     model = TailSpline(0.99, penalty="l1", lam=0.1, threshold=0.8, n_segments=8).fit(data[0][:800], data[1][:800])
     band = model.exceedance_probability(POINTS, 5.0, 0.99)

@@ -64,6 +64,7 @@ def test_rows_repeated_four_times_double_the_limits(declared):
     assert ("groups" if declared else "blocks") in beyond.dependence
 
 
+@pytest.mark.slow
 def test_return_periods_count_observations_or_years(model):
     plain = diagnostics.return_levels(fitted_model(model))
     yearly = diagnostics.return_levels(fitted_model(model), dates=pd.date_range("2000-01-01", periods=N))
@@ -83,6 +84,7 @@ def test_the_lower_tail_mirrors_the_upper(model):
     np.testing.assert_allclose(lower.sizes, upper.sizes, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_right_models_seldom_get_a_finding():
     models = [TailSpline(0.999), WeissmanSpline(0.999, normalize=True)]
     assert sum(bool(found(model.fit(*pareto(seed)))) for model in models for seed in range(4)) <= 1

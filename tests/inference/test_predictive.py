@@ -52,6 +52,7 @@ def test_a_pareto_tail_with_a_growing_lopsided_error_against_quadrature(tail):
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.slow
 def test_new_rows_pass_it_nearer_the_stated_rate(heavy_data):
     grid, rates = np.linspace(2.1, 6.9, 25), []
     for seed in range(25):

@@ -27,6 +27,7 @@ def test_no_two_tasks_share_a_file(tmp_path, quick):
     assert len({Cache(tmp_path).path(task.part, task.labels) for task in tasks}) == len(tasks)
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_workers_nor_order(tmp_path):
     assert runner.run(TASKS[::-1], Cache(tmp_path), jobs=2) == []
     assert_same_as_serial(Cache(tmp_path))

@@ -39,6 +39,7 @@ def test_python_keeps_its_names_arguments_and_columns():
             assert [key for key in today["keys"][name] if key in keys] == keys, name
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_its_flags_keys_and_columns(tmp_path, small_figures):
     today = questions.command_line(tmp_path)
     for release in RELEASES:

@@ -192,6 +192,7 @@ def test_results_do_not_depend_on_n_jobs(heavy_data):
     assert_array_equal(results(1), results(2))
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached_and_a_read_only_install_works(tmp_path):
     package, home = tmp_path / "xqcvx", tmp_path / "home"
     shutil.copytree(Path(xqcvx.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

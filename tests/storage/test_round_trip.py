@@ -60,10 +60,15 @@ def plug_in_answers(model):
     return answers
 
 
+@pytest.fixture(scope="module")
+def answers(model):
+    return plug_in_answers(model)
+
+
 @pytest.mark.parametrize("data", [True, False])
-def test_a_loaded_model_gives_identical_answers(model, data, tmp_path):
+def test_a_loaded_model_gives_identical_answers(model, answers, data, tmp_path):
     loaded = saved(model, tmp_path / "model", data)
-    for found, expected in zip(plug_in_answers(loaded), plug_in_answers(model), strict=True):
+    for found, expected in zip(plug_in_answers(loaded), answers, strict=True):
         np.testing.assert_array_equal(found, expected)
     assert repr(loaded.get_params()) == repr(model.get_params())
     assert str(loaded.summary()) == str(model.summary())
@@ -136,6 +141,7 @@ def retuned(monkeypatch):
     return retune
 
 
+@pytest.mark.slow
 def test_later_constants_leave_saved_models_alone(retuned, tmp_path):
     estimator = MODELS["dry"][0]
     model = saved(clone(estimator).fit(X, MODELS["dry"][1]), tmp_path / "model")
