@@ -84,6 +84,13 @@ def test_limits_are_ordered_and_stay_where_y_can_be(seed):
         assert_ordered(model.band(X if X is None else X[:1], method="profile"), lowest)
 
 
+def test_a_shortfall_on_a_point_mass_stays_within_its_limits():
+    for case in (draw(1, 1005), draw(1, 1025)):
+        band = case.model.expected_shortfall(case.X)
+        assert_allclose(band.estimate, 0, atol=1e-12 * case.unit)
+        assert_ordered(band)
+
+
 @pytest.mark.seeds(18)
 def test_estimates_and_limits_rise_with_the_level(seed):
     case = draw(2, seed, KINDS[:3])

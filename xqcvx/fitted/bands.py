@@ -243,9 +243,12 @@ def shortfall(
     if unbounded.any() and np.isfinite(result.std_error[unbounded]).all():
         message = f"At {unbounded.mean():.0%} of x the tail index may be 1 or more, so the interval is unbounded."
         warn(message, UndefinedResultWarning)
-    # The shortfall lies beyond the quantile, so that band's near limit holds for it too.
+    # The shortfall lies beyond the quantile, so that band's near limit holds for it too. On a point mass the two
+    # are equal but for rounding error, which must not take the limit past the estimate.
     inner = band(model, points, replace(target, kind="quantile"), options)
     if model.response.is_mirrored:
         far = model.response.to_user(np.array(model.fit.bounds[1]))
-        return replace(result, lower=np.where(unbounded, far, result.lower), upper=np.fmin(result.upper, inner.upper))
-    return replace(result, lower=np.fmax(result.lower, inner.lower), upper=np.where(unbounded, np.inf, result.upper))
+        near = np.fmin(result.upper, np.maximum(inner.upper, result.estimate))
+        return replace(result, lower=np.where(unbounded, far, result.lower), upper=near)
+    near = np.fmax(result.lower, np.minimum(inner.lower, result.estimate))
+    return replace(result, lower=near, upper=np.where(unbounded, np.inf, result.upper))
