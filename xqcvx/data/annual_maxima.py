@@ -110,7 +110,7 @@ def annual_maxima(
     record = Record(
         "maxima", len(kept), 1.0, "extracted", f"counting the years that were kept{summed}", seasonal=seasonal
     )
-    mark(table, record, minima, [(own.to_numpy(), len(own)) for _, own in kept.groupby("series")["value"]])
+    table = mark(table, record, minima, [(own.to_numpy(), len(own)) for _, own in kept.groupby("series")["value"]])
     notes += [SEASONAL_NOTE] * seasonal + [LOWER_TAIL_NOTE] * minima
     left_out = lost[[*labels, "year", "share", "value"]].reset_index(drop=True)
     return Extremes(table, left_out, 1.0, float(len(kept)), every.name, tuple(notes))

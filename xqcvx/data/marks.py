@@ -14,26 +14,28 @@ from xqcvx.data.record import NOUNS, Record
 _ATTRIBUTE = "xqcvx"  # the key in a pandas object's attrs
 
 
-def mark(table: Any, record: Record, minima: bool, parts: Iterable[tuple[Array, float]] = ()) -> None:
-    """Write on a pandas object that its rows are these extracted maxima or peaks, so that `fit` need not guess.
+def mark(table: Any, record: Record, minima: bool, parts: Iterable[tuple[Array, float]] = ()) -> Any:
+    """Return the table with a mark that its rows are these extracted maxima or peaks, so that `fit` need not guess.
 
     pandas hands the mark on to the object's columns, slices and multiples. `parts` has the values and the years of
     each of several series, by which a fit to one of them finds its own rate. The mark is text, which copies and saves.
     """
     fields = {name: getattr(record, name) for name in ("kind", "count", "per_year", "detail", "seasonal")}
     years = {_fingerprint(values): length for values, length in parts}
-    table.attrs[_ATTRIBUTE] = json.dumps({"record": fields, "minima": minima, "parts": years} | _rows_of(table))
+    return _with_mark(table, {"record": fields, "minima": minima, "parts": years})
 
 
 def at_the_same_rate(table: Any, kept: Array) -> Any:
     """Return some rows of a marked table, when the loss of the others does not change how often an extreme comes."""
-    rest = table[kept].copy()
-    rest.attrs[_ATTRIBUTE] = json.dumps(json.loads(table.attrs[_ATTRIBUTE]) | _rows_of(rest))
-    return rest
+    return _with_mark(table[kept], json.loads(table.attrs[_ATTRIBUTE]))
 
 
-def _rows_of(table: Any) -> dict[str, Any]:
-    return {"rows": len(table), "whole": _fingerprint(table["value"].to_numpy())}
+def _with_mark(table: Any, content: dict[str, Any]) -> Any:
+    rows = {"rows": len(table), "whole": _fingerprint(table["value"].to_numpy())}
+    # pandas 2 keeps each column that was once read, and those would lack the mark. A copy has none.
+    table = table.copy()
+    table.attrs[_ATTRIBUTE] = json.dumps(content | rows)
+    return table
 
 
 def marked(y: Any, used: Any, lower_tail: bool) -> Record | None:

@@ -107,7 +107,9 @@ def _with_rate(
     table: pd.DataFrame, length: Length, name: str, taken: str, minima: bool, parts: list[tuple[Array, float]]
 ) -> Extremes:
     rate = len(table) / length.years
-    mark(table, Record("peaks", len(table), rate, "extracted", length.source, seasonal=length.seasonal), minima, parts)
+    table = mark(
+        table, Record("peaks", len(table), rate, "extracted", length.source, seasonal=length.seasonal), minima, parts
+    )
     notes = [taken, f"The record has {length.years:.4g} years, {length.source}, which makes {rate:.4g} a year."]
     notes += [SEASONAL_NOTE] * length.seasonal + [LOWER_TAIL_NOTE] * minima
     return Extremes(table, pd.DataFrame(columns=["year", "share", "value"]), rate, length.years, name, tuple(notes))
