@@ -91,6 +91,12 @@ def test_a_shortfall_on_a_point_mass_stays_within_its_limits():
         assert_ordered(band)
 
 
+def test_a_start_outside_the_support_is_passed_over():
+    case = draw(1, 2104)
+    assert_ordered(band := case.model.band(case.X), -1e-9 * case.unit)
+    assert np.isfinite([band.lower, band.upper]).all()
+
+
 @pytest.mark.seeds(18)
 def test_estimates_and_limits_rise_with_the_level(seed):
     case = draw(2, seed, KINDS[:3])

@@ -108,7 +108,10 @@ class Likelihood:
         return self.loss(theta) + float(precision @ theta**2) / 2
 
     def maximise(self, theta: Array, precision: Array, tolerance: float = 1e-10) -> tuple[Array, bool]:
-        """From a start that has the location's shapes and a finite loss. Also whether it converged."""
+        """From a start that has the location's shapes. Also whether it converged."""
+        # Where a location that multiplies is all but zero, rounding error can leave a row outside a start's support.
+        if not np.isfinite(self.loss(theta)):
+            return theta, False
         shapes = self.designs[0].shape_constraints
         shapes = np.pad(shapes, [(0, 0), (0, len(theta) - shapes.shape[1])])
 
