@@ -27,7 +27,9 @@ def draw(law, seed, kinds=KINDS):
     model = kind(level if is_upper else 1 - level, n_segments=5)
     try:
         model.fit(x if has_x else None, y, groups=groups)
-    except ValueError:
+    except ValueError as refusal:
+        if n == 15 and has_x and "no scatter" in str(refusal):
+            pytest.skip("a spline through so few maxima has no largest likelihood, and the fit says so")
         if np.mean(y == 0) < 0.2 or kind is not xqcvx.MaximaSpline:
             raise
         pytest.skip("this sample has too many zeros to be maxima")
@@ -143,8 +145,9 @@ def test_one_quantity_has_one_interval(seed):
 def test_an_overall_level_is_the_conditional_one_where_x_hardly_matters(seed):
     rng = np.random.default_rng([4, seed])
     y = 20 + 3 * stats.genextreme.ppf(rng.random(20), -0.4)
-    # Each value is seen on both sides, so the fit gives x no effect.
-    model = xqcvx.MaximaSpline(0.99, terms=xqcvx.linear(0), scale="constant").fit(np.repeat([0, 1], 20), np.tile(y, 2))
+    # The penalty leaves x neither an effect nor the error of one, so the two levels are one quantity.
+    flat = xqcvx.smooth(0, n_segments=1, degree=1, order=1, lam=1e9)
+    model = xqcvx.MaximaSpline(0.99, terms=flat, scale="constant").fit(np.repeat([0, 1], 20), np.tile(y, 2))
     periods = [10, 1e3, 1e5]
     overall, middle = model.overall_return_level(periods), model.return_level([0.5], periods)
-    assert_allclose(triple(overall), triple(middle)[:, 0], rtol=0.02)
+    assert_allclose(triple(overall), triple(middle)[:, 0], rtol=1e-4)

@@ -128,7 +128,7 @@ def learn(likelihood: Likelihood, theta: Array, penalties: list[Penalty], index_
         if np.median(likelihood.parameters(theta)[1]) < _COLLAPSED:
             raise ValueError(
                 "The fit leaves no scatter in y, so it has no distribution. Check y for many equal values, check that "
-                "no covariate is made from y, or use fewer terms."
+                "no covariate is made from y, or use fewer terms. A very short record may need linear terms."
             )
         information, scores = likelihood.information(theta), -sample.weights * likelihood.slopes(theta)[0]
         effects = [
