@@ -93,6 +93,10 @@ def test_a_shortfall_on_a_point_mass_stays_within_its_limits():
         assert_ordered(band)
 
 
+def test_a_shortfall_near_the_end_of_a_bounded_tail_reaches_as_far_as_its_quantile():
+    test_estimates_and_limits_rise_with_the_level(4129)
+
+
 def test_a_start_outside_the_support_is_passed_over():
     case = draw(1, 2104)
     assert_ordered(band := case.model.band(case.X), -1e-9 * case.unit)

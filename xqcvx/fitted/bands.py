@@ -243,12 +243,12 @@ def shortfall(
     if unbounded.any() and np.isfinite(result.std_error[unbounded]).all():
         message = f"At {unbounded.mean():.0%} of x the tail index may be 1 or more, so the interval is unbounded."
         warn(message, UndefinedResultWarning)
-    # The shortfall lies beyond the quantile, so that band's near limit holds for it too. On a point mass the two
-    # are equal but for rounding error, which must not take the limit past the estimate.
+    # The shortfall lies beyond the quantile, so neither limit may fall short of that band's. On a point mass the two
+    # are equal but for rounding error, which must not take the near limit past the estimate.
     inner = band(model, points, replace(target, kind="quantile"), options)
     if model.response.is_mirrored:
         far = model.response.to_user(np.array(model.fit.bounds[1]))
         near = np.fmin(result.upper, np.maximum(inner.upper, result.estimate))
-        return replace(result, lower=np.where(unbounded, far, result.lower), upper=near)
+        return replace(result, lower=np.where(unbounded, far, np.minimum(result.lower, inner.lower)), upper=near)
     near = np.fmax(result.lower, np.minimum(inner.lower, result.estimate))
-    return replace(result, lower=near, upper=np.where(unbounded, np.inf, result.upper))
+    return replace(result, lower=near, upper=np.where(unbounded, np.inf, np.maximum(result.upper, inner.upper)))
