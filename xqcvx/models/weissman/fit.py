@@ -87,8 +87,7 @@ def pose_ladder(fit: WeissmanFit) -> Posed:
         return fit.with_ladder(ladder.with_stated(curves, amended)), amended
 
     def predicted(new: WeissmanFit, points: Array) -> list[Array]:
-        centre, rungs, base = new.ladder.heights(points)
-        return [centre[:, None] + np.column_stack([rungs, base])[:, : len(ladder.stated)]]
+        return [_stated_curves(new.ladder, points)]
 
     problems = [quantile_problem(sample, curve.level, curve.lams) for curve in ladder.stated]
     thetas = [curve.theta for curve in ladder.stated]
@@ -98,11 +97,16 @@ def pose_ladder(fit: WeissmanFit) -> Posed:
     )
 
 
+def _stated_curves(ladder: Ladder, points: Array) -> Array:
+    """Return the curves that a refit states, as the model uses them, with a column for each."""
+    centre, rungs, base = ladder.heights(points)
+    return centre[:, None] + np.column_stack([rungs, base])[:, : len(ladder.stated)]
+
+
 def _extrapolation_breaks_constraints(fit: WeissmanFit) -> bool:
     if not ((amended := fit.ladder.amended) and amended.x is not None and (named := amended.amendment.named)):
         return False
-    centre, rungs, base = fit.ladder.heights(named.points)
-    curves = centre[:, None] + np.column_stack([rungs, base])[:, : len(fit.ladder.stated)]
+    curves = _stated_curves(fit.ladder, named.points)
     targets = [Target("quantile", 1 - curve.level) for curve in fit.ladder.stated]
     answers = [fit.evaluate(named.points, t) if fit.is_extrapolated(t) else curves[:, j] for j, t in enumerate(targets)]
     number = amended.broken_by(np.nan_to_num(np.column_stack(answers) - curves))
